@@ -1,0 +1,1 @@
+"""How agents agree on a sum, by messages between neighbours."""

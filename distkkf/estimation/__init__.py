@@ -1,0 +1,1 @@
+"""The model, the filter, path selection, training and baselines: pure numerics."""

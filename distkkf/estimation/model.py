@@ -1,0 +1,134 @@
+"""The state-space model of path delays.
+
+    x(t) = b x(t-1) + η(t)                       the trend, in n coordinates
+    y(t) = mean + H (x(t) + ν(t)) + ε(t)         the delays of the P paths
+
+With H = I the coordinates are paths and x is the paper's χ. With H = R they are links: where Cν,
+Cη and M(0) all have the form R X Rᵀ, that is the same filter on L × L matrices.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from distkkf.arrays import Floats, Ints
+
+# Below this many entries of H X, one product beats gathering path by path.
+_SMALL_PRODUCT = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What every agent knows before the first slot. The trend starts at x̂(0) = 0."""
+
+    trend_noise: Floats  # Cη: n × n, ms²
+    spatial_noise: Floats  # Cν: n × n, ms²
+    initial_covariance: Floats  # M(0): n × n, ms²
+    probe_noise_ms2: Floats  # σ² of each path: P
+    mean_ms: Floats  # P
+    damping: float = 1.0  # b; 1 is a random walk
+    basis: csr_array | None = None  # H: P × n, zeros and ones; None is the identity
+
+    @property
+    def paths(self) -> int:
+        return len(self.mean_ms)
+
+    @property
+    def coordinates(self) -> int:
+        return len(self.trend_noise)
+
+    def on_paths(self, values: Floats, paths: Ints | None = None) -> Floats:
+        """Return H values, or only its rows `paths`. `values` is n or n × k."""
+        if self.basis is None:
+            return values if paths is None else values[paths]
+        return (self.basis if paths is None else self.basis[paths]) @ values
+
+    def delays_ms(self, coordinates: Floats, paths: Ints | None = None) -> Floats:
+        """Return mean + H coordinates, or only its entries `paths`."""
+        mean_ms = self.mean_ms if paths is None else self.mean_ms[paths]
+        return mean_ms + self.on_paths(coordinates, paths)
+
+    def path_variances(self, covariance: Floats) -> Floats:
+        """Return the diagonal of H X Hᵀ without forming it."""
+        if self.basis is None:
+            return covariance.diagonal().copy()
+        if self.paths * self.coordinates <= _SMALL_PRODUCT:
+            return np.einsum("pl,pl->p", self.basis @ covariance, self._dense_basis)
+        variances = np.zeros(self.paths)
+        entries = covariance.ravel()
+        for paths, links in self._routes_by_length:
+            total = covariance.diagonal()[links].sum(axis=0)
+            for hop in range(1, len(links)):
+                total += 2 * entries.take(links[:hop] + links[hop] * self.coordinates).sum(axis=0)
+            variances[paths] = total
+        return variances
+
+    @cached_property
+    def longest_route(self) -> int:
+        """The most coordinates that add up to one path."""
+        return 1 if self.basis is None else int(np.diff(self.basis.indptr).max())
+
+    @cached_property
+    def _dense_basis(self) -> Floats:
+        assert self.basis is not None
+        return self.basis.toarray()
+
+    @cached_property
+    def _routes_by_length(self) -> list[tuple[Ints, Ints]]:
+        """For each route length h: those paths, and their links as an h × paths array."""
+        assert self.basis is not None
+        starts, lengths = self.basis.indptr, np.diff(self.basis.indptr)
+        groups = []
+        for length in np.unique(lengths[lengths > 0]):
+            paths = np.flatnonzero(lengths == length)
+            links = self.basis.indices[starts[paths] + np.arange(length)[:, None]]
+            groups.append((paths, links.astype(np.intp)))
+        return groups
+
+
+def link_model(
+    routing: csr_array,
+    *,
+    gamma: float,
+    eta: float,
+    m0: float,
+    sigma2: float,
+    damping: float = 1.0,
+    mean_ms: Floats | None = None,
+    link_covariance: Floats | None = None,
+) -> Model:
+    """Return the paper's model on links: Cν = γ R Σ Rᵀ, Cη = eta G, M(0) = m0 G.
+
+    Σ is `link_covariance`, by default I.
+    """
+    paths, links = routing.shape
+    identity = np.eye(links)
+    return Model(
+        trend_noise=eta * identity,
+        spatial_noise=gamma * (identity if link_covariance is None else link_covariance),
+        initial_covariance=m0 * identity,
+        probe_noise_ms2=np.full(paths, sigma2),
+        mean_ms=np.zeros(paths) if mean_ms is None else mean_ms,
+        damping=damping,
+        basis=routing,
+    )
+
+
+def path_model(model: Model, *, eta_path: float = 0.0, m0_path: float = 0.0) -> Model:
+    """Return the same model on paths, with eta_path I added to Cη and m0_path I to M(0)."""
+
+    def expand(covariance: Floats, per_path: float) -> Floats:
+        dense = model.on_paths(model.on_paths(covariance).T)
+        dense = (dense + dense.T) / 2
+        dense[np.diag_indices(model.paths)] += per_path
+        return np.ascontiguousarray(dense)
+
+    return replace(
+        model,
+        trend_noise=expand(model.trend_noise, eta_path),
+        spatial_noise=expand(model.spatial_noise, 0.0),
+        initial_covariance=expand(model.initial_covariance, m0_path),
+        basis=None,
+    )

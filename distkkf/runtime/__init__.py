@@ -1,0 +1,1 @@
+"""The drivers that run agents: SimPy for simulated links, MPI for real processes."""

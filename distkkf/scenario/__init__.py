@@ -1,0 +1,1 @@
+"""What to run: the settings, and the TOML files that hold them."""

@@ -1,0 +1,169 @@
+"""Every scenario key, with its range and default. docs/scenario.md says what each one means.
+
+None stands for a default that depends on the network or the trace; a run resolves it.
+"""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+NEIGHBOUR_GRAPHS = ("physical", "ring", "complete", "nearest")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+class NetworkSettings(Section):
+    topology: str | None = None  # a TopoHub key or a file name
+    routes: Path | None = None
+
+
+class DelaySettings(Section):
+    file: Path | None = None
+    unit: Literal["ms", "s", "us"] | None = None
+    missing: tuple[float | str, ...] = ()
+    bin_s: PositiveFloat | None = None
+    gaps: float = Field(0.0, ge=0, lt=1)
+
+
+class ModelSettings(Section):
+    fit: Literal["none", "paper", "auto"] = "none"
+    file: Path | None = None
+    gamma: NonNegativeFloat = 1.0
+    eta: NonNegativeFloat = 0.01
+    eta_path: NonNegativeFloat = 0.0
+    m0: NonNegativeFloat = 100.0
+    m0_path: NonNegativeFloat = 0.0
+    sigma2: PositiveFloat = 0.01
+    damping: float = Field(1.0, gt=0, le=1)
+    link_covariance: Path | None = None
+    form: Literal["auto", "paths", "links"] = "auto"
+    training_slots: NonNegativeInt | None = None
+    training_paths: PositiveInt | None = None
+
+
+class ProbingSettings(Section):
+    policy: Literal["random", "fixed", "greedy", "greedy-nodes", "greedy-per-node"] = "random"
+    paths: PositiveInt | None = None
+    nodes: PositiveInt = 1
+    paths_per_node: PositiveInt = 1
+    fixed_paths: tuple[str, ...] = ()
+
+
+class ConsensusSettings(Section):
+    protocol: str = "admm"
+    payload: Literal["d", "measurements"] = "d"
+    encoding: Literal["float64", "float32", "delta8"] = "float64"
+    tolerance_ms: PositiveFloat = 1e-6
+    rounds: PositiveInt | None = None
+    max_rounds: PositiveInt = 100_000
+    rho: PositiveFloat | None = None
+    relaxation: float | None = Field(None, gt=0, lt=1)
+    asynchronous: bool = False
+    warm_start: bool | None = None
+    neighbours: str = "physical"  # one of NEIGHBOUR_GRAPHS, or a topology file's name
+    nearest: PositiveInt = 3
+    centre: str | None = None
+    retries: PositiveInt | None = None
+    share_steps: bool = True
+
+
+class LinkSettings(Section):
+    bandwidth_mbps: PositiveFloat = 1000.0
+    jitter_ms: NonNegativeFloat = 0.0
+    header_bytes: NonNegativeInt = 28
+    mtu_bytes: PositiveInt = 1500
+    compute_ms: NonNegativeFloat = 0.0
+    slot_ms: PositiveFloat = 60_000.0
+    loss: float = Field(0.0, ge=0, le=1)
+    burst_messages: float | None = Field(None, ge=1)
+    duplication: float = Field(0.0, ge=0, le=1)
+    reordering: float = Field(0.0, ge=0, le=1)
+    queue_bytes: PositiveInt | None = None
+    reroute_ms: NonNegativeFloat = 50.0
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.mtu_bytes <= self.header_bytes:
+            raise ValueError("mtu_bytes must exceed header_bytes")
+        if self.burst_messages and self.loss > self.burst_messages / (self.burst_messages + 1):
+            raise ValueError("loss is too high for bursts this short; raise burst_messages")
+        return self
+
+
+_FAULT_KEYS = {  # kind: (required, optional)
+    "crash": (("node",), ("after_messages",)),
+    "slow": (("node", "delay_ms"), ()),
+    "cut": (("link",), ()),
+    "partition": (("nodes",), ()),
+}
+
+
+class Fault(Section):
+    kind: Literal["crash", "cut", "partition", "slow"]
+    node: str | None = None
+    link: tuple[str, str] | None = None
+    nodes: tuple[str, ...] | None = None
+    from_slot: NonNegativeInt = 0
+    until_slot: PositiveInt | None = None
+    after_messages: NonNegativeInt | None = None
+    delay_ms: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        required, optional = _FAULT_KEYS[self.kind]
+        for key in ("node", "link", "nodes", "after_messages", "delay_ms"):
+            if key in required and not getattr(self, key):
+                raise ValueError(f"a {self.kind} fault needs {key}")
+            if key not in required + optional and getattr(self, key) is not None:
+                raise ValueError(f"a {self.kind} fault takes no {key}")
+        if self.until_slot is not None and self.until_slot <= self.from_slot:
+            raise ValueError("until_slot must come after from_slot")
+        return self
+
+    def holds_in(self, slot: int) -> bool:
+        return self.from_slot <= slot and (self.until_slot is None or slot < self.until_slot)
+
+
+class OutputSettings(Section):
+    per_agent: bool = False
+    forecast_slots: PositiveInt | None = None
+    baselines: tuple[Literal["wavelets", "wavelets5"], ...] = ()
+    array_budget_mb: PositiveFloat = 500.0
+    report: bool = True
+
+
+class Scenario(Section):
+    """An immutable description of one run."""
+
+    seed: NonNegativeInt = 1
+    slots: PositiveInt | None = None
+    network: NetworkSettings = NetworkSettings()
+    delays: DelaySettings = DelaySettings()
+    model: ModelSettings = ModelSettings()
+    probing: ProbingSettings = ProbingSettings()
+    consensus: ConsensusSettings = ConsensusSettings()
+    links: LinkSettings = LinkSettings()
+    faults: tuple[Fault, ...] = ()
+    output: OutputSettings = OutputSettings()
+
+    @property
+    def has_faults(self) -> bool:
+        """Whether anything can lose, repeat or reorder a message."""
+        links = self.links
+        return bool(
+            self.faults or links.loss or links.duplication or links.reordering or links.queue_bytes
+        )

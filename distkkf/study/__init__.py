@@ -1,0 +1,1 @@
+"""The observer, results, sweeps and the report: the only layer that sees everything."""
