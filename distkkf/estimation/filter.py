@@ -27,9 +27,9 @@ _BELOW_DIAGONAL = np.tri(_MIRROR_BLOCK, k=-1, dtype=bool)
 
 def prior_covariance(model: Model, covariance: Floats) -> Floats:
     """Return A, as a new array, from M(t-1)."""
-    if model.damping == 1:
+    if np.isscalar(model.damping) and model.damping == 1:
         return covariance + model.trend_noise
-    prior = model.damping**2 * covariance
+    prior = model.covariance_damping * covariance
     prior += model.trend_noise
     return prior
 
@@ -53,7 +53,7 @@ class Step:
 
     def expected_ms(self, trend: Floats) -> Floats:
         """Return ŷs: what x̂(t-1) predicts for the measured paths."""
-        return self.model.mean_ms[self.observed] + self.model.damping * self._measured(trend)
+        return self.model.mean_ms[self.observed] + self._measured(self.model.damping * trend)
 
     def apply(self, trend: Floats, measured_ms: Floats) -> tuple[Floats, Floats]:
         """Return x̂(t) and the prediction's coordinates, from x̂(t-1) and ys."""
@@ -156,6 +156,7 @@ def forecast_ms(model: Model, trend: Floats, slots_ahead: int) -> Floats:
 
 def forecast_variances_ms2(model: Model, covariance: Floats, slots_ahead: int) -> Floats:
     """Return the error variance of ŷ(t + τ) on each path, from M(t)."""
-    decay = model.damping ** (2 * np.arange(slots_ahead + 1))
-    ahead = decay[-1] * covariance + decay[:-1].sum() * model.trend_noise + model.spatial_noise
+    decay = model.covariance_damping
+    noise_slots = np.polyval(np.ones(slots_ahead), decay)  # 1 + b² + b⁴ + ...
+    ahead = decay**slots_ahead * covariance + noise_slots * model.trend_noise + model.spatial_noise
     return np.maximum(model.path_variances(ahead), 0) + model.probe_noise_ms2

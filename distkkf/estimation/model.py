@@ -28,7 +28,7 @@ class Model:
     initial_covariance: Floats  # M(0): n × n, ms²
     probe_noise_ms2: Floats  # σ² of each path: P
     mean_ms: Floats  # P
-    damping: float = 1.0  # b; 1 is a random walk
+    damping: float | Floats = 1.0  # b, for all coordinates or for each; 1 is a random walk
     basis: csr_array | None = None  # H: P × n, zeros and ones; None is the identity
 
     @property
@@ -38,6 +38,11 @@ class Model:
     @property
     def coordinates(self) -> int:
         return len(self.trend_noise)
+
+    @cached_property
+    def covariance_damping(self) -> float | Floats:
+        """What one slot multiplies each entry of M by: b², or b bᵀ."""
+        return np.multiply.outer(self.damping, self.damping)
 
     def on_paths(self, values: Floats, paths: Ints | None = None) -> Floats:
         """Return H values, or only its rows `paths`. `values` is n or n × k."""

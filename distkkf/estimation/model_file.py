@@ -1,0 +1,159 @@
+"""A fitted model on disk: an .npz archive with no pickles. docs/estimation.md lists its arrays."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from distkkf.arrays import Floats
+from distkkf.errors import InputError
+from distkkf.estimation.model import Model
+from distkkf.files import atomic_file
+
+FORMAT = 1
+
+_COVARIANCES = ("trend_noise", "spatial_noise", "initial_covariance")
+_TEXTS = ("fit", "trace_digest")
+_COUNTS = ("training_slots", "training_paths", "seed")
+# Asymmetry or a negative eigenvalue, relative to the largest entry, that rounding can explain.
+_ROUNDING = 1e-9
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredModel:
+    """A model, and what it was trained on."""
+
+    model: Model
+    path_names: tuple[str, ...]
+    fit: str
+    training_slots: int
+    training_paths: int
+    seed: int
+    trace_digest: str
+
+
+def save_model(path: Path, stored: StoredModel) -> None:
+    """Write a model file atomically."""
+    model = stored.model
+    arrays: dict[str, Any] = {"format": FORMAT, "path_names": stored.path_names}
+    # Counts are stored as decimal text, because a seed need not fit in 64 bits.
+    arrays |= {name: str(getattr(stored, name)) for name in _TEXTS + _COUNTS}
+    arrays |= {name: getattr(model, name) for name in _COVARIANCES}
+    arrays |= {name: getattr(model, name) for name in ("probe_noise_ms2", "mean_ms", "damping")}
+    if model.basis is not None:
+        arrays["basis"] = np.array(model.basis.nonzero(), dtype=np.int64)
+    with atomic_file(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load_model(path: Path) -> StoredModel:
+    """Read a model file and check everything in it."""
+    arrays = _read_arrays(path)
+    try:
+        version = int(_array(arrays, "format", "iu", ()))
+        if version > FORMAT:
+            raise ValueError(f"it has format {version}, from a newer release; upgrade distkkf")
+        if version < 1:
+            raise ValueError(f"there is no format {version}")
+        names = tuple(_array(arrays, "path_names", "U", (None,)).tolist())
+        if not names or len(set(names)) < len(names):
+            raise ValueError("path_names is empty or repeats a name")
+        return StoredModel(
+            model=_model(arrays, len(names)),
+            path_names=names,
+            fit=str(_array(arrays, "fit", "U", ())),
+            training_slots=_count(arrays, "training_slots"),
+            training_paths=_count(arrays, "training_paths"),
+            seed=_count(arrays, "seed"),
+            trace_digest=str(_array(arrays, "trace_digest", "U", ())),
+        )
+    except ValueError as error:
+        raise InputError(f"{path}: not a usable model file: {error}") from None
+
+
+def _read_arrays(path: Path) -> Arrays:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the model file: {error.strerror}") from None
+    try:
+        with file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except (BadZipFile, EOFError, MemoryError, OSError, RuntimeError, ValueError, zlib.error):
+        raise InputError(
+            f"{path}: not a model file, or a damaged one; write it again with `distkkf fit`"
+        ) from None
+
+
+def _model(arrays: Arrays, paths: int) -> Model:
+    size = len(_array(arrays, "trend_noise", "f", (None, None))) if "basis" in arrays else paths
+    probe_noise_ms2 = _numbers(arrays, "probe_noise_ms2", (paths,))
+    if (probe_noise_ms2 <= 0).any():
+        raise ValueError("probe_noise_ms2 must be positive")
+    damping = _numbers(arrays, "damping", (size,) if np.ndim(arrays.get("damping", 0)) else ())
+    if (damping < 0).any() or (damping > 1).any():
+        raise ValueError("damping must be between 0 and 1")
+    return Model(
+        trend_noise=_covariance(arrays, "trend_noise", size),
+        spatial_noise=_covariance(arrays, "spatial_noise", size),
+        initial_covariance=_covariance(arrays, "initial_covariance", size),
+        probe_noise_ms2=probe_noise_ms2,
+        mean_ms=_numbers(arrays, "mean_ms", (paths,)),
+        damping=damping if damping.ndim else float(damping),
+        basis=_basis(arrays, paths, size) if "basis" in arrays else None,
+    )
+
+
+def _basis(arrays: Arrays, paths: int, size: int) -> csr_array:
+    rows, columns = places = _array(arrays, "basis", "iu", (2, None))
+    if not places.size or places.min() < 0 or rows.max() >= paths or columns.max() >= size:
+        raise ValueError("basis is empty, or names a path or a coordinate that does not exist")
+    basis = csr_array((np.ones(len(rows)), (rows, columns)), shape=(paths, size))
+    if basis.nnz < len(rows):
+        raise ValueError("basis repeats an entry")
+    return basis
+
+
+def _covariance(arrays: Arrays, name: str, size: int) -> Floats:
+    matrix = _numbers(arrays, name, (size, size))
+    rounding = _ROUNDING * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > rounding:
+        raise ValueError(f"{name} is not symmetric")
+    if np.linalg.eigvalsh(matrix)[0] < -rounding:
+        raise ValueError(f"{name} is not positive semidefinite")
+    return matrix
+
+
+def _numbers(arrays: Arrays, name: str, shape: tuple[int, ...]) -> Floats:
+    values = _array(arrays, name, "fiu", shape).astype(np.float64, order="C")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} holds a value that is not finite")
+    return values
+
+
+def _count(arrays: Arrays, name: str) -> int:
+    text = str(_array(arrays, name, "U", ()))
+    if not text.isdecimal():
+        raise ValueError(f"{name} is not a whole number")
+    return int(text)
+
+
+def _array(arrays: Arrays, name: str, kinds: str, shape: tuple[int | None, ...]) -> NDArray[Any]:
+    """Return one array, of a NumPy kind in `kinds`. None in `shape` allows any length."""
+    if name not in arrays:
+        raise ValueError(f"it has no array {name!r}")
+    array = arrays[name]
+    if array.dtype.kind not in kinds:
+        raise ValueError(f"{name} has the wrong type, {array.dtype}")
+    if array.ndim != len(shape) or any(
+        wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    ):
+        raise ValueError(f"{name} has the wrong shape, {array.shape}")
+    return array

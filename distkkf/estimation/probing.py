@@ -1,0 +1,68 @@
+"""Which paths are probed in a slot.
+
+No policy reads a measured value, so every agent derives the same set with no message.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from distkkf.arrays import Floats, Ints, Mask, Stream, generator
+from distkkf.estimation.model import Model
+from distkkf.estimation.selection import greedy_nodes, greedy_paths, greedy_paths_per_node
+
+Policy = Literal["random", "fixed", "greedy", "greedy-nodes", "greedy-per-node"]
+
+
+@dataclass(frozen=True, eq=False)
+class ProbePlan:
+    """A probing policy and its budget. A budget above what exists takes all there is."""
+
+    policy: Policy
+    seed: int
+    owner: Ints  # the node that measures each path: P
+    paths: int  # S, for "random", "fixed" and "greedy"
+    nodes: int = 1  # for "greedy-nodes"
+    paths_per_node: int = 1  # for "greedy-per-node"
+    fixed_paths: Ints | None = None  # for "fixed"; None is one seeded draw of `paths`
+
+    @property
+    def most_paths(self) -> int:
+        """The size of the largest set that `select` can return."""
+        if self.policy == "greedy-nodes":
+            return int(np.sort(np.bincount(self.owner))[-self.nodes :].sum())
+        if self.policy == "greedy-per-node":
+            return int(np.minimum(np.bincount(self.owner), self.paths_per_node).sum())
+        if self.policy == "fixed" and self.fixed_paths is not None:
+            return len(np.unique(self.fixed_paths))
+        return min(self.paths, len(self.owner))
+
+    def select(self, slot: int, model: Model, covariance: Floats) -> Ints:
+        """Return the paths to probe in `slot`, in rising order. `covariance` is M(t-1)."""
+        match self.policy:
+            case "random":
+                chosen = self._draw(slot)
+            case "fixed":
+                chosen = self._draw() if self.fixed_paths is None else np.unique(self.fixed_paths)
+            case "greedy":
+                chosen = greedy_paths(model, covariance, self.paths)
+            case "greedy-nodes":
+                nodes = greedy_nodes(model, covariance, self.owner, self.nodes)
+                chosen = np.flatnonzero(np.isin(self.owner, nodes))
+            case "greedy-per-node":
+                chosen = greedy_paths_per_node(model, covariance, self.owner, self.paths_per_node)
+        return np.sort(chosen)
+
+    def _draw(self, *key: int) -> Ints:
+        random = generator(self.seed, Stream.PROBES, *key)
+        return random.choice(len(self.owner), self.most_paths, replace=False, shuffle=False)
+
+
+def training_probes(seed: int, slots: int, paths: int, count: int) -> Mask:
+    """Return slots × paths, true on the `count` random paths that each training slot probes."""
+    random = generator(seed, Stream.TRAINING)
+    probed = np.zeros((slots, paths), dtype=bool)
+    for row in probed:
+        row[random.choice(paths, min(count, paths), replace=False, shuffle=False)] = True
+    return probed

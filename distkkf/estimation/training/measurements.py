@@ -1,0 +1,31 @@
+"""What both fits need of the training slots."""
+
+import numpy as np
+
+from distkkf.arrays import Floats
+from distkkf.errors import InputError
+
+LEAST_SLOTS = 20
+
+
+def require_enough(training_ms: Floats, most_paths: int, fit: str) -> None:
+    """Refuse training data that is too little to fit, or too wide for P × P matrices."""
+    paths = training_ms.shape[1]
+    if paths > most_paths:
+        raise InputError(
+            f'model.fit = "{fit}" handles at most {most_paths:,} paths, and there are {paths:,}; '
+            'monitor fewer paths, or give the covariances with model.fit = "none"'
+        )
+    slots = np.count_nonzero(~np.isnan(training_ms).all(axis=1))
+    if slots < LEAST_SLOTS:
+        raise InputError(
+            f'model.fit = "{fit}" needs at least {LEAST_SLOTS} training slots with a measurement, '
+            f'and has {slots}; raise model.training_slots, or set model.fit = "none"'
+        )
+
+
+def path_means_ms(training_ms: Floats) -> Floats:
+    """Return each path's mean. A path never measured gets the mean of the others."""
+    counts = np.count_nonzero(~np.isnan(training_ms), axis=0)
+    means_ms = np.nansum(training_ms, axis=0) / np.maximum(counts, 1)
+    return np.where(counts > 0, means_ms, means_ms[counts > 0].mean())

@@ -1,0 +1,99 @@
+"""The paper's training (Sections III-A and V-A).
+
+The filter starts with γ = 1 and Cη = Cν = G. After a warm-up of half the slots, both are
+re-estimated in every slot, and the filter goes on with the new values:
+
+    Ĉη = sample covariance of q(t) = χ̂(t) - b χ̂(t-1), plus the mean of M(t) - b² M(t-1)
+    Ĉν = mean of ι ιᵀ - A - σ² I over the slots that measured both paths, ι being the innovation
+    γ̂  = the least-squares fit of γ G to Ĉν
+
+Neither estimate need be a covariance, so each is projected onto the nearest one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from distkkf.arrays import Floats
+from distkkf.estimation.filter import Step, prior_covariance
+from distkkf.estimation.model import Model
+from distkkf.estimation.training.measurements import path_means_ms, require_enough
+
+MOST_PATHS = 1000
+# The paper does not give M(0). This is M(0) / (G + I): wide, and not confined to the range of R.
+_INITIAL_VARIANCE_MS2 = 100.0
+
+
+def fit_paper(
+    training_ms: Floats, routing: csr_array, *, sigma2: float, damping: float = 1.0
+) -> Model:
+    """Return the model that the paper's training gives. A damped one is about the path means."""
+    require_enough(training_ms, MOST_PATHS, "paper")
+    slots, paths = training_ms.shape
+    gram = (routing @ routing.T).toarray()
+    model = Model(
+        trend_noise=gram,
+        spatial_noise=gram,
+        initial_covariance=_INITIAL_VARIANCE_MS2 * (gram + np.eye(paths)),
+        probe_noise_ms2=np.full(paths, sigma2),
+        mean_ms=np.zeros(paths) if damping == 1 else path_means_ms(training_ms),
+        damping=damping,
+    )
+    trend, covariance = np.zeros(paths), model.initial_covariance
+    moments = _Moments(paths)
+    for slot, delays_ms in enumerate(training_ms):
+        observed = np.flatnonzero(~np.isnan(delays_ms))
+        step = Step(model, covariance, observed)
+        new_trend, _ = step.apply(trend, delays_ms[observed])
+        if slot:
+            moments.add_change(
+                new_trend - damping * trend, step.covariance - damping**2 * covariance
+            )
+            moments.add_innovation(
+                step,
+                prior_covariance(model, covariance),
+                delays_ms[observed] - step.expected_ms(trend),
+            )
+        trend, covariance = new_trend, step.covariance
+        if slot >= slots // 2:
+            model = replace(
+                model, trend_noise=moments.trend_noise(), spatial_noise=moments.gamma(gram) * gram
+            )
+    return model
+
+
+class _Moments:
+    """The running sums behind Ĉη and Ĉν."""
+
+    def __init__(self, paths: int) -> None:
+        self._slots = 0
+        self._change_sum = np.zeros(paths)
+        self._change_products = np.zeros((paths, paths))
+        self._covariance_growth = np.zeros((paths, paths))
+        self._excess_products = np.zeros((paths, paths))
+        self._slots_together = np.zeros((paths, paths))
+
+    def add_change(self, change: Floats, covariance_growth: Floats) -> None:
+        self._slots += 1
+        self._change_sum += change
+        self._change_products += np.outer(change, change)
+        self._covariance_growth += covariance_growth
+
+    def add_innovation(self, step: Step, prior: Floats, innovation_ms: Floats) -> None:
+        pairs = np.ix_(step.observed, step.observed)
+        explained = prior[pairs] + np.diag(step.model.probe_noise_ms2[step.observed])
+        self._excess_products[pairs] += np.outer(innovation_ms, innovation_ms) - explained
+        self._slots_together[pairs] += 1
+
+    def trend_noise(self) -> Floats:
+        centred = self._change_products - np.outer(self._change_sum, self._change_sum) / self._slots
+        values, vectors = np.linalg.eigh(
+            centred / (self._slots - 1) + self._covariance_growth / self._slots
+        )
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        return root @ root.T
+
+    def gamma(self, gram: Floats) -> float:
+        spatial_noise = self._excess_products / np.maximum(self._slots_together, 1)
+        return max(0.0, float(np.vdot(gram, spatial_noise) / np.vdot(gram, gram)))
