@@ -74,6 +74,10 @@ class Step:
         """Q: n × S."""
         return self._gain(self._signal_rows)
 
+    def innovation_precision(self) -> Floats:
+        """Return Σ⁻¹, which the filter itself never needs but a likelihood's gradient does."""
+        return self._gain(np.eye(len(self.observed)))
+
     def error_covariance(self) -> Floats:
         """Return B - B Hsᵀ Σ⁻¹ Hs B. On unmeasured paths, plus σ² I, that is Proposition 1."""
         trend, signal = self._whiten(self._trend_rows), self._whiten(self._signal_rows)
