@@ -1,10 +1,13 @@
 """Atomic writes: a reader sees the old file or the new one, never a part."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from distkkf.errors import InputError
 
 
 @contextmanager
@@ -25,3 +28,12 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_file(path) as file:
         file.write(text.encode())
+
+
+def check_writable(folder: Path) -> None:
+    """Make the folder if need be, and refuse one in which no file can be made."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write the output here: {error.strerror}") from None

@@ -36,7 +36,7 @@ class DelaySettings(Section):
     unit: Literal["ms", "s", "us"] | None = None
     missing: tuple[float | str, ...] = ()
     bin_s: PositiveFloat | None = None
-    gaps: float = Field(0.0, ge=0, lt=1)
+    gaps: float = Field(default=0.0, ge=0, lt=1)
 
 
 class ModelSettings(Section):
@@ -48,7 +48,7 @@ class ModelSettings(Section):
     m0: NonNegativeFloat = 100.0
     m0_path: NonNegativeFloat = 0.0
     sigma2: PositiveFloat = 0.01
-    damping: float = Field(1.0, gt=0, le=1)
+    damping: float = Field(default=1.0, gt=0, le=1)
     link_covariance: Path | None = None
     form: Literal["auto", "paths", "links"] = "auto"
     training_slots: NonNegativeInt | None = None
@@ -71,13 +71,14 @@ class ConsensusSettings(Section):
     rounds: PositiveInt | None = None
     max_rounds: PositiveInt = 100_000
     rho: PositiveFloat | None = None
-    relaxation: float | None = Field(None, gt=0, lt=1)
+    relaxation: float | None = Field(default=None, gt=0, lt=1)
     asynchronous: bool = False
     warm_start: bool | None = None
     neighbours: str = "physical"  # one of NEIGHBOUR_GRAPHS, or a topology file's name
     nearest: PositiveInt = 3
     centre: str | None = None
     retries: PositiveInt | None = None
+    timeout_ms: PositiveFloat | None = None
     share_steps: bool = True
 
 
@@ -88,10 +89,10 @@ class LinkSettings(Section):
     mtu_bytes: PositiveInt = 1500
     compute_ms: NonNegativeFloat = 0.0
     slot_ms: PositiveFloat = 60_000.0
-    loss: float = Field(0.0, ge=0, le=1)
-    burst_messages: float | None = Field(None, ge=1)
-    duplication: float = Field(0.0, ge=0, le=1)
-    reordering: float = Field(0.0, ge=0, le=1)
+    loss: float = Field(default=0.0, ge=0, le=1)
+    burst_messages: float | None = Field(default=None, ge=1)
+    duplication: float = Field(default=0.0, ge=0, le=1)
+    reordering: float = Field(default=0.0, ge=0, le=1)
     queue_bytes: PositiveInt | None = None
     reroute_ms: NonNegativeFloat = 50.0
 

@@ -1,0 +1,116 @@
+"""What the agents add up in a slot, and how the sum updates the filter.
+
+With the measurements as payload, an agent's term is its own values, with zeros elsewhere. With
+the paper's payload it is Φ_v y_s,v, and the sum is d = Q y_s.
+
+d gives the prediction, but the next slot needs K y_s. Agents take that from d as K Q⁺ d. Whatever
+Q maps to zero K does too, so this is exact, and any error in d enters the trend through K, like
+measurement noise, where later slots correct it. Error that came in another way would pile up.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from distkkf.arrays import Floats, Ints, Mask
+from distkkf.estimation.filter import Step
+
+# Above this many entries, gains on paths are bounded by gains on links and not formed.
+_LARGEST_PATH_GAIN = 200_000
+# Q's singular values below this share of the largest are rounding errors.
+_RANK_CUTOFF = 1e-12
+# An error in a measurement that Q shrinks can still add up over many slots; count this many.
+_LONGEST_MEMORY_SLOTS = 1e3
+
+
+class Payload(ABC):
+    """Immutable, and the same for all agents that have the same step."""
+
+    def __init__(self, step: Step, owners: Ints) -> None:
+        """`owners` is the agent of each of the step's measured paths."""
+        self.step = step
+        self.owners = owners
+
+    @abstractmethod
+    def image(self, values_ms: Floats) -> Floats:
+        """Return what the agents' terms add up to if these are the measurements."""
+
+    @abstractmethod
+    def entries(self, agents: Mask) -> Ints:
+        """Return where the terms of these agents can be other than zero."""
+
+    @abstractmethod
+    def effect_ms(self, errors: Floats) -> Floats:
+        """Return the most that each row of errors in the sum moves a prediction or the trend."""
+
+    @abstractmethod
+    def apply(self, trend: Floats, total: Floats) -> tuple[Floats, Floats]:
+        """Return x̂(t) and the prediction's coordinates, from x̂(t-1) and the sum."""
+
+    def term(self, agent: int, own_ms: Floats) -> Floats:
+        values_ms = np.zeros(len(self.owners))
+        values_ms[self.owners == agent] = own_ms
+        return self.image(values_ms)
+
+    @cached_property
+    def variances_ms2(self) -> Floats:
+        return self.step.variances_ms2()
+
+    def _on_paths(self, gain: Floats) -> Floats:
+        """Return a matrix that stretches each vector at least as far as H gain does."""
+        model = self.step.model
+        if model.paths * gain.shape[1] <= _LARGEST_PATH_GAIN:
+            return model.on_paths(gain)
+        return model.longest_route * gain
+
+
+class Measurements(Payload):
+    def image(self, values_ms: Floats) -> Floats:
+        return values_ms
+
+    def entries(self, agents: Mask) -> Ints:
+        return np.flatnonzero(agents[self.owners])
+
+    def effect_ms(self, errors: Floats) -> Floats:
+        return np.abs(errors @ self._effects).max(axis=1)
+
+    def apply(self, trend: Floats, total: Floats) -> tuple[Floats, Floats]:
+        return self.step.apply(trend, total)
+
+    @cached_property
+    def _effects(self) -> Floats:
+        gains = map(self._on_paths, (self.step.prediction_gain, self.step.trend_gain))
+        return np.vstack([np.eye(len(self.owners)), *gains]).T
+
+
+class PaperTerms(Payload):
+    def __init__(self, step: Step, owners: Ints) -> None:
+        super().__init__(step, owners)
+        self._phi = step.model.on_paths(step.prediction_gain)  # every Φ_v side by side: P × S
+        left, singular, right = np.linalg.svd(self._phi, full_matrices=False)
+        kept = singular > _RANK_CUTOFF * singular.max(initial=0)
+        singular, right = singular[kept], right[kept].T
+        self._range = left[:, kept]
+        self._trend_gain = step.trend_gain @ right / singular
+        self._prediction_gain = step.prediction_gain @ right / singular
+        as_measured = right / np.maximum(singular, 1 / _LONGEST_MEMORY_SLOTS)
+        self._effects = np.vstack([as_measured, self._range, self._on_paths(self._trend_gain)]).T
+
+    def image(self, values_ms: Floats) -> Floats:
+        return self._phi @ values_ms
+
+    def entries(self, agents: Mask) -> Ints:
+        return np.arange(len(self._phi) if agents[self.owners].any() else 0)
+
+    def effect_ms(self, errors: Floats) -> Floats:
+        return np.abs(errors @ self._range @ self._effects).max(axis=1)
+
+    def apply(self, trend: Floats, total: Floats) -> tuple[Floats, Floats]:
+        # The true d lies in the range of Q, so projecting on it only removes error.
+        surprise = (total - self.image(self.step.expected_ms(trend))) @ self._range
+        prior = self.step.model.damping * trend
+        return prior + self._trend_gain @ surprise, prior + self._prediction_gain @ surprise
+
+
+PAYLOADS: dict[str, type[Payload]] = {"d": PaperTerms, "measurements": Measurements}

@@ -1,0 +1,81 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parse_arguments(argv: Sequence[str]) -> Namespace:
+    parser = _Parser(
+        prog="distkkf",
+        description="Simulate the in-network kriged Kalman filter, on SimPy or MPI.",
+        epilog="Exit status: 0 done; 1 missed its tolerance, stopped or broke; 2 bad input.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    run = command("run", "run a scenario and check every agent against a centralized filter")
+    _add_scenario(run, optional=True)
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
+    run.add_argument("--backend", choices=["simpy", "mpi"], help="default: mpi under mpirun")
+    run.add_argument("--ranks", type=_count, metavar="N", help="start mpirun with N ranks")
+
+    fit = command("fit", "train a model and store it")
+    _add_scenario(fit)
+    fit.add_argument("--out", type=Path, required=True, metavar="MODEL.npz")
+
+    sweep = command("sweep", "run a grid of settings and seeds")
+    _add_scenario(sweep)
+    sweep.add_argument(
+        "--vary", action="append", default=[], metavar="KEY=V1,V2,...", help="one axis of the grid"
+    )
+    sweep.add_argument("--seeds", type=_count, default=1, metavar="N", help="seeds for each cell")
+    sweep.add_argument("--jobs", type=_count, metavar="N", help="processes; default: all cores")
+    sweep.add_argument("--out", type=Path, required=True, metavar="DIR", help="resumed if begun")
+
+    report = command("report", "rebuild the report of a run or a sweep")
+    report.add_argument("folder", type=Path, metavar="DIR")
+
+    init = command("init", "write a commented scenario")
+    init.add_argument("file", type=Path, nargs="?", default=Path("scenario.toml"), metavar="FILE")
+
+    for writer in run, fit, sweep, init:
+        writer.add_argument("--overwrite", action="store_true", help="replace earlier output")
+    arguments = parser.parse_args(argv)
+    arguments.argv = list(argv)
+    return arguments
+
+
+def _add_scenario(command: ArgumentParser, optional: bool = False) -> None:
+    command.add_argument(
+        "scenario",
+        type=Path,
+        nargs="?" if optional else None,
+        metavar="SCENARIO",
+        help="a .toml scenario, or a .csv of delays to fit and run"
+        + ("; default: a small built-in scenario" if optional else ""),
+    )
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="KEY=VALUE",
+        help="change one key, as in probing.paths=20",
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)

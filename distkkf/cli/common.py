@@ -1,0 +1,65 @@
+"""What the commands share: reading the scenario, and writing to the terminal."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from distkkf.errors import InputError
+from distkkf.files import check_writable
+from distkkf.scenario.loading import load_scenario, parse_setting
+from distkkf.scenario.schema import Scenario
+from distkkf.text import printable
+
+_DELAY_SUFFIXES = (".csv", ".tsv", ".txt")
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def read_scenario(arguments: Namespace) -> Scenario:
+    """A delay file in place of a scenario means: fit a model to it, and run that."""
+    file, settings = arguments.scenario, dict(map(parse_setting, arguments.settings))
+    if file and file.suffix.lower() in _DELAY_SUFFIXES:
+        return load_scenario(None, {"delays.file": str(file), "model.fit": "auto"} | settings)
+    return load_scenario(file, settings)
+
+
+def claim_file(file: Path, overwrite: bool) -> None:
+    """Refuse a file that would be lost, or that cannot be written."""
+    if file.is_dir():
+        raise InputError(f"{file}: it is a folder; name a file")
+    if file.exists() and not overwrite:
+        raise InputError(f"{file}: it exists already; choose another name, or pass --overwrite")
+    check_writable(file.parent)
+
+
+def say(notes: Iterable[str], warnings: Iterable[str] = ()) -> None:
+    for note in notes:
+        print(printable(note), flush=True)
+    for warning in warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total). It draws a bar, or in a log prints a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task(unit, total=None)
+            yield lambda done, total: bar.update(task, completed=done, total=total)
+        return
+    last_line_s = time.monotonic()
+
+    def log(done: int, total: int) -> None:
+        nonlocal last_line_s
+        if time.monotonic() - last_line_s > _SECONDS_BETWEEN_LINES:
+            last_line_s = time.monotonic()
+            print(f"{done:,} of {total:,} {unit}", file=sys.stderr, flush=True)
+
+    yield log

@@ -1,0 +1,58 @@
+"""`distkkf run`."""
+
+from argparse import Namespace
+from contextlib import nullcontext
+from itertools import count
+from pathlib import Path
+
+from distkkf.errors import InputError
+from distkkf.runtime.launcher import become_mpirun, launched_as
+
+_RESULTS = Path("results")
+
+
+def execute(arguments: Namespace) -> bool:
+    launched = launched_as()[1]
+    if arguments.backend == "simpy" and (arguments.ranks or launched > 1):
+        raise InputError("--backend simpy runs in one process, so it takes no --ranks or mpirun")
+    if arguments.ranks and launched > 1:
+        raise InputError("--ranks starts mpirun itself; leave it out under mpirun")
+    if arguments.ranks:
+        become_mpirun(arguments.ranks, [*_without_ranks(arguments.argv), "--backend", "mpi"])
+    return _run(arguments, on_mpi=arguments.backend == "mpi" or launched > 1)
+
+
+def _run(arguments: Namespace, on_mpi: bool) -> bool:
+    # Imported here so that --ranks hands over to mpirun without loading them first.
+    from distkkf.cli.common import progress_bar, read_scenario, say
+    from distkkf.runtime.interrupt import stop_on_signal
+    from distkkf.runtime.mpi import join
+    from distkkf.study.result import claim_folder
+    from distkkf.study.run import Run
+    from distkkf.study.verdict import verdict
+
+    with join() if on_mpi else nullcontext() as world:
+        if on_mpi and world is None:
+            return True
+        run = Run(read_scenario(arguments), world)
+        folder = arguments.out or _new_folder(arguments.scenario)
+        claim_folder(folder, arguments.overwrite)
+        say(run.experiment.notes, run.experiment.warnings)
+        with progress_bar("slots") as progress:
+            result = run.execute(progress)
+    with stop_on_signal():
+        say(["", *(f"{topic:<12}{text}" for topic, text in verdict(result))])
+        result.save(folder, arguments.overwrite)
+    written = folder / "report.html" if result.scenario.output.report else folder
+    say([f"{'Written':<12}{written}"])
+    return result.ok
+
+
+def _new_folder(scenario: Path | None) -> Path:
+    name = scenario.stem if scenario else "run"
+    return next(folder for n in count(1) if not (folder := _RESULTS / f"{name}-{n}").exists())
+
+
+def _without_ranks(argv: list[str]) -> list[str]:
+    pairs = zip(["", *argv], argv, strict=False)
+    return [word for before, word in pairs if "--ranks" not in (before, word.partition("=")[0])]

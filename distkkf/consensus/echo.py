@@ -1,0 +1,56 @@
+"""Control exchanges along the spanning tree: up to the root and back, 2 (N - 1) messages each."""
+
+import struct
+from collections.abc import Callable
+
+import numpy as np
+
+from distkkf.arrays import Mask
+from distkkf.consensus.mailbox import Conversation, Mailbox
+
+_SIZE = struct.Struct("<f")
+
+
+def echo(
+    mailbox: Mailbox,
+    merge: Callable[[list[bytes]], bytes],
+    decide: Callable[[bytes], bytes] = bytes,
+) -> Conversation[bytes]:
+    """Return the root's decision to every agent.
+
+    `merge` makes this agent's report from its children's, and `decide` reads the root's report.
+    """
+    graph, me = mailbox.graph, mailbox.me
+    reports = []
+    for child in graph.children[me]:
+        reports.append((yield child))
+    if me == graph.root:
+        decision = decide(merge(reports))
+    else:
+        mailbox.send([graph.parent[me]], merge(reports), control=True)
+        decision = yield graph.parent[me]
+    mailbox.send(graph.children[me], decision, control=True)
+    return decision
+
+
+def roll_call(mailbox: Mailbox, lost: Mask, size_ms: float) -> Conversation[tuple[Mask, float]]:
+    """Agree on which probes were lost, and on the largest of the agents' sizes.
+
+    A message is the size as a float32, then a bit a probe if any probe is lost.
+    """
+
+    def merge(reports: list[bytes]) -> bytes:
+        bits = int.from_bytes(np.packbits(lost, bitorder="little").tobytes(), "little")
+        largest_ms = size_ms
+        for report in reports:
+            largest_ms = max(largest_ms, _SIZE.unpack_from(report)[0])
+            bits |= int.from_bytes(report[_SIZE.size :], "little")
+        mask = bits.to_bytes((len(lost) + 7) // 8, "little") if bits else b""
+        return _SIZE.pack(largest_ms) + mask
+
+    decision = yield from echo(mailbox, merge)
+    all_lost = np.zeros_like(lost)
+    if mask := decision[_SIZE.size :]:
+        bits = np.unpackbits(np.frombuffer(mask, np.uint8), count=len(lost), bitorder="little")
+        all_lost = bits.astype(bool)
+    return all_lost, _SIZE.unpack_from(decision)[0]

@@ -1,0 +1,97 @@
+"""Who talks to whom: the neighbour graph, and the spanning tree that control messages follow."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import csr_array
+
+from distkkf.arrays import Floats, Mask
+
+
+class NeighbourGraph:
+    """An immutable connected graph on some of the agents, which are numbered from 0.
+
+    Everything here follows from the graph by fixed rules, so all agents derive the same.
+    """
+
+    def __init__(
+        self,
+        members: Iterable[int],
+        edges: Iterable[tuple[int, int]],
+        latency_ms: Floats,
+        centre: int | None = None,
+    ) -> None:
+        """`latency_ms` holds all pairs of agents. No other agent can stand in for a `centre`."""
+        self.members = tuple(sorted(members))
+        self.edges = sorted({(min(edge), max(edge)) for edge in edges})
+        self.latency_ms = latency_ms
+        self.centre = centre
+        self._graph = nx.Graph()
+        self._graph.add_nodes_from(self.members)
+        self._graph.add_edges_from(self.edges)
+        self.neighbours = {agent: tuple(sorted(self._graph[agent])) for agent in self.members}
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def is_connected(self) -> bool:
+        return nx.is_connected(self._graph)
+
+    def without(self, absent: frozenset[int]) -> "NeighbourGraph":
+        """Return the graph of the others. Those around a hole talk across it, in a chain."""
+        edges = [edge for edge in self.edges if absent.isdisjoint(edge)]
+        for hole in nx.connected_components(self._graph.subgraph(absent)):
+            edges += pairwise(sorted(nx.node_boundary(self._graph, hole)))
+        return NeighbourGraph(set(self.members) - absent, edges, self.latency_ms, self.centre)
+
+    @cached_property
+    def adjacency(self) -> csr_array:
+        """The adjacency matrix, in the order of `members`."""
+        return csr_array(nx.to_scipy_sparse_array(self._graph, self.members, dtype=float))
+
+    @cached_property
+    def typical_latency_ms(self) -> float:
+        """The median latency between neighbours."""
+        return float(np.median([self.latency_ms[edge] for edge in self.edges] or [0.0]))
+
+    @property
+    def diameter(self) -> int:
+        return max(self._eccentricity.values())
+
+    @cached_property
+    def root(self) -> int:
+        """The tree's root: the centre, or else the agent fewest hops from the farthest one."""
+        if self.centre is not None and self.centre in self.neighbours:
+            return self.centre
+        return min(self.members, key=self._eccentricity.__getitem__)
+
+    @property
+    def depth(self) -> int:
+        return self._eccentricity[self.root]
+
+    @cached_property
+    def parent(self) -> Mapping[int, int]:
+        """The breadth-first tree. The root has no entry."""
+        return dict(nx.bfs_predecessors(self._graph, self.root, sort_neighbors=sorted))
+
+    @cached_property
+    def children(self) -> Mapping[int, list[int]]:
+        children: dict[int, list[int]] = {agent: [] for agent in self.members}
+        for child, parent in self.parent.items():
+            children[parent].append(child)
+        return children
+
+    @cached_property
+    def subtree(self) -> Mapping[int, Mask]:
+        """For each member, itself and those below it, as a mask over all agents."""
+        below = np.eye(len(self.latency_ms), dtype=bool)
+        for child, parent in reversed(list(self.parent.items())):
+            below[parent] |= below[child]
+        return {agent: below[agent] for agent in self.members}
+
+    @cached_property
+    def _eccentricity(self) -> dict[int, int]:
+        return nx.eccentricity(self._graph)

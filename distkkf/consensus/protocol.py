@@ -1,0 +1,79 @@
+"""The interface of a protocol: every agent brings a vector, and all leave with the sum."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from distkkf.arrays import Floats, Ints, Mask
+from distkkf.consensus.encoding import ENCODINGS
+from distkkf.consensus.graph import NeighbourGraph
+from distkkf.consensus.mailbox import Conversation, Mailbox
+from distkkf.scenario.schema import ConsensusSettings
+
+# The filter remembers earlier slots' errors, so each slot may use only part of the tolerance.
+SHARE_OF_TOLERANCE = 0.2
+# Values that are passed on are rounded again at each hop, and the gains amplify that.
+_PACKING_MARGIN = 1e-3
+
+
+@dataclass(slots=True)
+class Task:
+    """One agent's part in one sum."""
+
+    mailbox: Mailbox
+    term: Floats
+    """This agent's addend. For an exact protocol, NaN marks a lost probe and must spread."""
+    entries: Callable[[Mask], Ints]
+    """Where the terms of the agents in a mask can be other than zero."""
+    start: Floats
+    """Averages to the sum over all agents. Unused by exact protocols, as are the next three."""
+    spread: float = 0.0
+    """About how far `start` can be from the sum. All agents have the same figure."""
+    effect_ms: Callable[[Floats], Floats] = lambda errors: np.abs(errors).max(axis=1)
+    """For each row of errors in the sum, how far it would move a prediction. A seminorm."""
+    history: list[Floats] | None = None
+    """If not None, collects the estimate after each round."""
+
+
+class Agreement(NamedTuple):
+    total: Floats
+    rounds: int
+    reached: bool = True  # False: `total` is not known to be within the tolerance
+
+
+class Protocol(ABC):
+    """A way to agree on a sum over one graph. Agents may share an instance, so `run` keeps its
+    state in local variables."""
+
+    exact: ClassVar[bool] = True
+    """Whether it hands terms on, rather than averaging towards the sum."""
+    needs_centre: ClassVar[bool] = False
+    """Whether it runs on a star around `consensus.centre`, not on the neighbour graph."""
+
+    def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
+        self.graph = graph
+        self.settings = settings
+        self.encoding = ENCODINGS[settings.encoding]
+        self.parameters: dict[str, float] = {}
+        """What it tuned. Agents check that they have the same, and the summary shows it."""
+
+    @abstractmethod
+    def run(self, task: Task) -> Conversation[Agreement]:
+        """Play one agent's part, among at least two agents."""
+
+    def pack(self, values: Floats) -> bytes:
+        """Encode values that are sent once, finely enough for the tolerance."""
+        precision = self.settings.tolerance_ms * _PACKING_MARGIN / len(self.graph)
+        return self.encoding.pack(values, precision)
+
+    def unpack(self, body: bytes, count: int) -> Floats:
+        return self.encoding.unpack(body, count)
+
+    def mask_of(self, agents: Sequence[int]) -> Mask:
+        """Return the mask of `agents`, for `Task.entries`."""
+        mask = np.zeros(len(self.graph.latency_ms), dtype=bool)
+        mask[list(agents)] = True
+        return mask

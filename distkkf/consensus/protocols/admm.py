@@ -1,0 +1,59 @@
+"""Relaxed ADMM for Remark 2's problem: minimise Σ |x_v - u_v|² with neighbours' x equal.
+
+Each link has a dual variable at either end, but an agent needs only two sums of them: a mass m
+and a pull c. With s the sum of the neighbours' estimates and k the degree, a round is
+
+    m ← m + α ρ (s - k x)       c ← (1 - 2α) c + α ρ (s + k x)       x ← (m + c) / (1 + ρ k)
+
+So an agent sends only its local copy x, the same message to every neighbour, as in the paper.
+α = 0.5 is plain ADMM.
+"""
+
+from collections.abc import Iterator
+from itertools import repeat
+
+import numpy as np
+
+from distkkf.arrays import Floats
+from distkkf.consensus.admm_async import run_asynchronously
+from distkkf.consensus.admm_tuning import tune
+from distkkf.consensus.averaging import Averaging
+from distkkf.consensus.graph import NeighbourGraph
+from distkkf.consensus.mailbox import Conversation
+from distkkf.consensus.protocol import Agreement, Task
+from distkkf.scenario.schema import ConsensusSettings
+
+# Stale values make over-relaxation overshoot.
+_ASYNCHRONOUS_RELAXATION = 0.5
+
+
+class Admm(Averaging):
+    """The state's rows are x, m and c."""
+
+    mass_row = 1
+
+    def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
+        super().__init__(graph, settings)
+        relaxation = settings.relaxation
+        if settings.asynchronous:
+            relaxation = relaxation or _ASYNCHRONOUS_RELAXATION
+        self.rho, self.relaxation, self.rate = tune(graph.adjacency, settings.rho, relaxation)
+        self.parameters = {"rho": self.rho, "relaxation": self.relaxation}
+
+    def run(self, task: Task) -> Conversation[Agreement]:
+        if self.settings.asynchronous:
+            return run_asynchronously(self, task, self.rho, self.relaxation)
+        return super().run(task)
+
+    def initial_state(self, agent: int) -> list[float]:
+        return [1.0, 1.0, self.rho * len(self.graph.neighbours[agent])]
+
+    def updates(self, agent: int) -> Iterator[Floats]:
+        degree = len(self.graph.neighbours[agent])
+        step = self.relaxation * self.rho
+        mass = np.array([0, 1, 0, -step * degree] + [step] * degree)
+        pull = np.array([0, 0, 1 - 2 * self.relaxation, step * degree] + [step] * degree)
+        return repeat(np.array([(mass + pull) / (1 + self.rho * degree), mass, pull]))
+
+
+PROTOCOL = Admm

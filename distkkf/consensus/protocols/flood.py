@@ -1,0 +1,40 @@
+"""Flooding: an agent passes each term that is new to it on to all its other neighbours.
+
+A message is the 2-byte number of the agent that the term comes from, then the term. Whatever
+their timing, a term takes 2 edges - (N - 1) messages. An agent with no probe sends no term.
+"""
+
+import struct
+
+import numpy as np
+
+from distkkf.consensus.mailbox import Conversation, Wait
+from distkkf.consensus.protocol import Agreement, Protocol, Task
+
+_ORIGIN = struct.Struct("<H")
+
+
+class Flood(Protocol):
+    def run(self, task: Task) -> Conversation[Agreement]:
+        mailbox, me = task.mailbox, task.mailbox.me
+        origins = {agent: task.entries(self.mask_of([agent])) for agent in self.graph.members}
+        origins = {agent: entries for agent, entries in origins.items() if len(entries)}
+        terms = {}
+        if me in origins:
+            terms[me] = self.pack(task.term[origins[me]])
+            mailbox.send(mailbox.neighbours, _ORIGIN.pack(me) + terms[me])
+        while len(terms) < len(origins):
+            yield Wait.ANY
+            for sender, message in mailbox.drain():
+                (origin,) = _ORIGIN.unpack_from(message)
+                if origin not in terms:
+                    terms[origin] = message[_ORIGIN.size :]
+                    mailbox.send([peer for peer in mailbox.neighbours if peer != sender], message)
+        # Adding in a fixed order makes the sum independent of the order of arrival.
+        total = np.zeros_like(task.term)
+        for origin, entries in origins.items():
+            total[entries] += self.unpack(terms[origin], len(entries))
+        return Agreement(total, rounds=self.graph.diameter)
+
+
+PROTOCOL = Flood

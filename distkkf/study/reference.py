@@ -1,0 +1,78 @@
+"""The centralized filter that checks the agents. It shares no state with them.
+
+Without faults it chooses its own probes and takes every value that the trace has for them. With
+faults, agents may split into sides. The reference then keeps one filter for each side. It takes
+from the agents only who was on the side and whose state they went on from, never a value.
+"""
+
+from collections import Counter
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from distkkf.agent.belief import Belief, History
+from distkkf.arrays import Floats, Ints
+from distkkf.estimation.filter import CentralFilter, Step
+from distkkf.estimation.model import Model
+from distkkf.estimation.probing import ProbePlan
+from distkkf.runtime.host import SlotResult
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The centralized filter on one side's measurements, after a slot."""
+
+    filter: CentralFilter
+    step: Step
+
+
+class Reference:
+    def __init__(self, model: Model, probe_plan: ProbePlan, follows_sides: bool) -> None:
+        self._plan = probe_plan
+        self._follows_sides = follows_sides
+        self._leading = self._first = CentralFilter(model)
+        self._filters: dict[History, CentralFilter] = {}
+
+    def train(self, probes: Ints, delays_ms: Floats) -> Side:
+        """Take in a training slot. These come before all others."""
+        side = _advance(self._leading, probes, delays_ms)
+        self._leading = self._first = side.filter
+        return side
+
+    def hand_over(self) -> Belief:
+        """Return the state that training ends in and that agents start from."""
+        return Belief(self._first.trend.copy(), self._first.covariance.copy(), History())
+
+    def update(
+        self, slot: int, delays_ms: Floats, result: SlotResult
+    ) -> tuple[Side, dict[int, Side]]:
+        """Return the leading side, which is the one with the most agents, and each agent's."""
+        reports = result.reports
+        if not self._follows_sides or not reports:
+            probes = self._probes(slot, self._leading) if reports else np.empty(0, dtype=np.intp)
+            leading = _advance(self._leading, probes, delays_ms)
+            self._leading = leading.filter
+            return leading, dict.fromkeys(reports, leading)
+
+        earlier = self._filters | {History(): self._first}
+        sides: dict[History, Side] = {}
+        for report in reports.values():
+            if report.history not in sides:
+                probes = self._probes(slot, earlier[report.previous])
+                taken = np.isin(probes, result.probed)
+                counted = probes[taken & np.isin(self._plan.owner[probes], report.members)]
+                sides[report.history] = _advance(earlier[report.previous], counted, delays_ms)
+        sizes = Counter(report.history for report in reports.values())
+        leading = sides[max(sides, key=lambda history: (sizes[history], history))]
+        self._leading = leading.filter
+        self._filters = {history: side.filter for history, side in sides.items()}
+        return leading, {agent: sides[report.history] for agent, report in reports.items()}
+
+    def _probes(self, slot: int, central: CentralFilter) -> Ints:
+        return self._plan.select(slot, central.model, central.covariance)
+
+
+def _advance(central: CentralFilter, probes: Ints, delays_ms: Floats) -> Side:
+    central = copy(central)
+    return Side(central, central.update(probes, delays_ms[probes]))
