@@ -1,0 +1,78 @@
+"""What a column heading or an attribute name means, and the unit that it states."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+
+def _spellings(factors: dict[str, float]) -> dict[str, float]:
+    return {word: factor for words, factor in factors.items() for word in words.split()}
+
+
+MS_PER_UNIT = _spellings(
+    {
+        "s sec secs second seconds": 1e3,
+        "ms msec msecs millis millisecond milliseconds": 1.0,
+        "us usec usecs micros microsecond microseconds": 1e-3,
+        "ns nsec nanos nanosecond nanoseconds": 1e-6,
+    }
+)
+CLOCK_MS_PER_UNIT = MS_PER_UNIT | _spellings({"minutes": 6e4, "h hours": 3.6e6, "days": 8.64e7})
+KM_PER_UNIT = _spellings({"km kilometres kilometers": 1.0, "m": 1e-3, "mi miles": 1.609344})
+MBPS_PER_UNIT = {"bps": 1e-6, "kbps": 1e-3, "mbps": 1.0, "gbps": 1e3, "tbps": 1e6}
+UNITS = {*CLOCK_MS_PER_UNIT, *KM_PER_UNIT, *MBPS_PER_UNIT}
+
+_SYNONYMS = {
+    "source": "source src from origin sender probe a node1 start",
+    "target": "target dst dest destination to tgt receiver sink b node2 end",
+    "path": "pair",
+    "links": "links link route routers hops via",
+    "delay": "delay delays latency latencies lat owd propagation propagationdelay",
+    "rtt": "rtt ping roundtrip roundtriptime rtttime pingtime responsetime",
+    "time": "time timestamp datetime ts epoch unixtime unixtimestamp epochtime t",
+    "date": "date day",
+    "slot": "slot timeslot step timestep round",
+    "unit": "unit units",
+    "km": "dist distance length",
+    "bandwidth": "bandwidth bw capacity speed rate",
+    "link_a": "linka link1",
+    "link_b": "linkb link2",
+    "covariance": "covariance cov",
+}
+_ROLES = {word: role for role, words in _SYNONYMS.items() for word in [role, *words.split()]}
+_FILLER = re.compile("host|hostname|node|name|id|ip|addr|address|site|router|link|in|utc|avg|"
+                     "average|mean|median|one|way|oneway|value")  # fmt: skip
+
+
+class Heading(NamedTuple):
+    role: str | None  # a key of _SYNONYMS
+    unit: str | None  # one of UNITS
+
+
+def _words(text: str) -> list[str]:
+    text = unicodedata.normalize("NFKC", text).replace("μ", "u").replace("Μ", "U")
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
+    return re.findall(r"[^\W_]+", re.sub(r"b(it)?/s", "bps", text))
+
+
+def parse_unit(text: str) -> str | None:
+    """Return the unit that the whole of `text` names, as in "µs" or "[Mbit/s]"."""
+    words = _words(text)
+    return words[0] if len(words) == 1 and words[0] in UNITS else None
+
+
+@lru_cache(maxsize=1024)
+def parse_heading(text: str) -> Heading:
+    """Read a heading such as "Src Host", "latencyMs" or "RTT (µs)"."""
+    words = _words(text)
+    unit = words.pop() if words and words[-1] in UNITS else None
+    if unit and not words:
+        bare = "delay" if unit in MS_PER_UNIT else "bandwidth" if unit in MBPS_PER_UNIT else None
+        return Heading("km" if unit in KM_PER_UNIT else bare, unit)
+    essential = "".join(word for word in words if not _FILLER.fullmatch(word))
+    role = _ROLES.get("".join(words)) or _ROLES.get(essential)
+    if role is None and unit is None and essential[-2:] in ("ms", "us", "ns", "km"):
+        role = _ROLES.get(essential[:-2])
+        unit = essential[-2:] if role else None
+    return Heading(role, unit)

@@ -1,0 +1,77 @@
+"""Shortest routes by latency.
+
+Ties go to the route with fewer links, then to the one whose last hop leaves the node first in name
+order. Lengths are whole numbers, so neither rounding nor the order of a file decides a tie.
+"""
+
+import math
+from collections.abc import Sequence
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from distkkf.arrays import Floats
+from distkkf.errors import InputError
+from distkkf.network.names import Pair
+from distkkf.network.routes import Routing
+
+MAX_ROUTE_LINKS = 50_000_000  # the ones in R
+
+
+def shortest_routes(graph: nx.Graph, pairs: Sequence[Pair]) -> tuple[Routing, Floats]:
+    """Route each pair over directed links `a>b`; return R and each route's latency in ms.
+
+    A link that no route uses is not a column of R.
+    """
+    nodes = sorted(graph)
+    index_of = {name: at for at, name in enumerate(nodes)}
+    links = sorted(
+        (index_of[tail], index_of[head], link["latency_ms"])
+        for tail, neighbours in graph.adjacency()
+        for head, link in neighbours.items()
+    )
+    tails, heads, latencies_ms = map(np.array, zip(*links, strict=True))
+    lengths = _whole_lengths(latencies_ms, len(nodes))
+    adjacency = csr_array((lengths, (tails, heads)), (len(nodes), len(nodes)))
+    sources = np.array([index_of[source] for source, _ in pairs])
+    targets = np.array([index_of[target] for _, target in pairs])
+
+    rows, columns, entries = [], [], 0
+    by_source = np.argsort(sources, kind="stable").astype(np.int32)
+    for paths in np.split(by_source, np.flatnonzero(np.diff(sources[by_source])) + 1):
+        source = sources[paths[0]]
+        distances = dijkstra(adjacency, indices=source)
+        tight = np.flatnonzero(distances[tails] + lengths == distances[heads]).astype(np.int32)
+        last_link = np.full(len(nodes), len(links), np.int32)
+        np.minimum.at(last_link, heads[tight], tight)
+        at = targets[paths]
+        while len(paths):  # walk all of this source's routes back together
+            link = last_link[at]
+            rows.append(paths)
+            columns.append(link)
+            entries += len(paths)
+            at = tails[link]
+            paths, at = paths[at != source], at[at != source]
+        if entries > MAX_ROUTE_LINKS:
+            raise InputError(
+                f"the shortest routes hold more than the limit of {MAX_ROUTE_LINKS:,} links in "
+                "all; name fewer paths with network.routes or delays.file"
+            )
+
+    crossed = np.concatenate(columns)
+    used = np.bincount(crossed, minlength=len(links)) > 0
+    renumbered = (np.cumsum(used, dtype=np.int32) - 1)[crossed]
+    shape = (len(pairs), int(used.sum()))
+    matrix = csr_array((np.ones(entries), (np.concatenate(rows), renumbered)), shape)
+    ends = zip(tails[used], heads[used], strict=True)
+    names = tuple(f"{nodes[tail]}>{nodes[head]}" for tail, head in ends)
+    return Routing(matrix, names), matrix @ latencies_ms[used]
+
+
+def _whole_lengths(latencies_ms: Floats, nodes: int) -> Floats:
+    """Latency in ticks, with a hop count in the low digits; sums of these are exact in float64."""
+    longest_ms = min(latencies_ms.sum(), latencies_ms.max() * nodes)
+    tick_ms = 10.0 ** math.ceil(math.log10(max(1e-9, longest_ms * nodes / 2**51)))
+    return np.rint(latencies_ms / tick_ms) * nodes + 1

@@ -1,0 +1,208 @@
+"""Scenarios from TOML files and `KEY=VALUE` settings, and back to TOML."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from distkkf.errors import InputError, suggest
+from distkkf.scenario.keys import (
+    advice_on_unknown,
+    annotation_of,
+    dotted,
+    is_list,
+    leaf_types,
+    name_of,
+)
+from distkkf.scenario.schema import NEIGHBOUR_GRAPHS, Scenario
+from distkkf.scenario.toml_text import Key, check_escapes, read_toml
+from distkkf.text import place, printable, quoted
+
+
+@dataclass(frozen=True)
+class _Origins:
+    """Where each value came from: a line of the file, or an override."""
+
+    path: Path | None = None
+    lines: dict[Key, int] = field(default_factory=dict)
+    overridden: list[Key] = field(default_factory=list)
+
+    def error(self, key: Key, cause: str) -> InputError:
+        prefixes = [key[:length] for length in range(len(key), 0, -1)]
+        if self.path is None or any(prefix in self.overridden for prefix in prefixes):
+            return InputError(f"setting {printable(dotted(key))}: {cause}")
+        line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
+        if line is None:  # the section exists only through an override
+            return InputError(f"setting {printable(dotted(key))}: {cause}")
+        return InputError(f"{place(self.path, line)}: {printable(dotted(key))}: {cause}")
+
+
+def load_scenario(
+    path: str | Path | None = None, overrides: Mapping[str, object] | None = None
+) -> Scenario:
+    """Read a scenario file, or take the defaults, and apply overrides by dotted key.
+
+    File names become absolute: those in the file start from its folder, and those in overrides
+    from the working directory. An override of None restores the default.
+    """
+    if path is None:
+        return _build({}, overrides or {}, _Origins())
+    values, lines = read_toml(Path(path))
+    origins = _Origins(Path(path), lines)
+    values = _prepared(values, (), Path(path).absolute().parent, origins)
+    return _build(values, overrides or {}, origins)
+
+
+def with_overrides(scenario: Scenario, overrides: Mapping[str, object]) -> Scenario:
+    """Return a changed copy. Keys that were never set stay unset."""
+    return _build(_plain(scenario), overrides, _Origins())
+
+
+def parse_setting(text: str) -> tuple[str, object]:
+    """Split `KEY=VALUE`."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"setting {quoted(text)}: expected KEY=VALUE, as in probing.paths=30")
+    return key.strip(), parse_value(value)
+
+
+def parse_value(text: str) -> object:
+    """Read a TOML value; anything else is a bare string."""
+    text = text.strip()
+    try:
+        [value] = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        return text
+    # No key takes a date, and a bare "1#2" is a name rather than a number with a comment.
+    is_whole = isinstance(value, str | list | dict) or "#" not in text
+    return value if is_whole and isinstance(value, str | int | float | list | dict) else text
+
+
+def to_toml(scenario: Scenario) -> str:
+    """Write every key that has a value; loading the text gives an equal scenario."""
+    return tomli_w.dumps(scenario.model_dump(mode="json", exclude_none=True))
+
+
+def _build(values: dict[str, Any], overrides: Mapping[str, object], origins: _Origins) -> Scenario:
+    for name, value in overrides.items():
+        key = tuple(int(part) if part.isdecimal() else part for part in name.split("."))
+        origins.overridden.append(key)
+        _assign(values, key, _prepared(_plain(value), key, Path.cwd(), origins), origins)
+    try:
+        return Scenario.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key also causes the errors about what is then missing.
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise _explain(first, origins) from None
+
+
+def _plain(value: Any) -> Any:
+    """Copy a value into the dicts, lists and scalars that TOML gives."""
+    if isinstance(value, BaseModel):
+        return {name: _plain(item) for name, item in value if name in value.model_fields_set}
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value  # NumPy
+
+
+def _prepared(value: Any, key: Key, folder: Path, origins: _Origins) -> Any:
+    """Make file names absolute, and settle the conversions that pydantic would get wrong."""
+    annotation = annotation_of(key)
+    if value is None or (key and annotation is None):
+        return value
+    if is_list(annotation) and isinstance(key[-1], str) and not isinstance(value, list):
+        if isinstance(value, str) and value.startswith(("[", "{")):
+            raise origins.error(key, f"{quoted(value)} is not a TOML list; text needs quotes")
+        value = [value]
+    if isinstance(value, dict):
+        return {
+            name: _prepared(item, (*key, name), folder, origins) for name, item in value.items()
+        }
+    if isinstance(value, list):
+        return [_prepared(item, (*key, at), folder, origins) for at, item in enumerate(value)]
+    types = leaf_types(annotation)
+    if isinstance(value, bool) and bool not in types:
+        if types & {int, float}:
+            raise origins.error(key, f"expected a number, but got {str(value).lower()}")
+        return value
+    if isinstance(value, str | int | float) and _names_a_file(key, str(value), folder):
+        try:
+            return _absolute(str(value), folder)
+        except (ValueError, RuntimeError) as error:
+            raise origins.error(key, str(error)) from None
+    return value
+
+
+def _names_a_file(key: Key, text: str, folder: Path) -> bool:
+    if name_of(key) not in ("network.topology", "consensus.neighbours"):
+        return Path in leaf_types(annotation_of(key))
+    if text in NEIGHBOUR_GRAPHS:
+        return False
+    # No TopoHub key or built-in graph has a dot, a backslash or a space.
+    return not re.fullmatch(r"[\w/-]{1,100}", text) or (folder / text).is_file()
+
+
+def _absolute(file_name: str, folder: Path) -> str:
+    if not file_name.strip():
+        raise ValueError("the file name is empty")
+    check_escapes(file_name)
+    if os.sep == "/" and "\\" in file_name and not os.path.lexists(folder / file_name):
+        if re.match(r"[A-Za-z]:|\\\\", file_name):
+            raise ValueError(f"{quoted(file_name)} is a Windows path; name the file on this system")
+        file_name = file_name.replace("\\", "/")
+    path = folder / Path(file_name).expanduser()
+    return os.path.realpath(path) if ".." in path.parts else str(path)
+
+
+def _assign(values: Any, key: Key, value: object, origins: _Origins) -> None:
+    """Set one key. A list position may be the next free one."""
+    for depth, part in enumerate(key):
+        if isinstance(values, list) != isinstance(part, int):
+            wanted = "a position such as 0" if isinstance(values, list) else "a key"
+            raise origins.error(key, f"expected {wanted} in place of {quoted(part)}")
+        if isinstance(part, int):
+            if part > len(values):
+                raise origins.error(key, f"the next free position in this list is {len(values)}")
+            values += [None] * (part == len(values))
+        elif annotation_of(key[: depth + 1]) is None:
+            raise origins.error(key, f"unknown key; {advice_on_unknown(key)}")
+        else:
+            values.setdefault(part, None)
+        if depth == len(key) - 1:
+            values[part] = value
+            if value is None:
+                del values[part]
+        else:
+            if not isinstance(values[part], dict | list):
+                holds_list = isinstance(part, str) and is_list(annotation_of(key[: depth + 1]))
+                values[part] = [] if holds_list else {}
+            values = values[part]
+
+
+def _explain(problem: Mapping[str, Any], origins: _Origins) -> InputError:
+    key, kind, value = problem["loc"], problem["type"], problem["input"]
+    if kind == "extra_forbidden":
+        return origins.error(key, f"unknown key; {advice_on_unknown(key)}")
+    while key and annotation_of(key) is None:  # pydantic appends the member of a union
+        key = key[:-1]
+    if kind == "value_error":
+        return origins.error(key, str(problem["ctx"]["error"]))
+    if kind == "missing":
+        return origins.error(key, "a value is required")
+    if kind == "model_type":
+        return origins.error(key, f"expected a table of keys, but got {quoted(value)}")
+    expected = re.sub("^Input should", "should", problem["msg"]).split(", unable")[0]
+    cause = f"{expected.replace('Tuple', 'the list')}, but is {quoted(value)}"
+    if kind == "literal_error":
+        cause += suggest(str(value), re.findall("'(.*?)'", problem["ctx"]["expected"]))
+    return origins.error(key, cause)
