@@ -60,12 +60,12 @@ class Averaging(Protocol):
                 if lossless:
                     body = estimate.tobytes()
                     send(neighbours, body)
-                    heard_bytes[:] = body + b"".join((yield each))
+                    heard_bytes[:] = b"".join([body, *(yield each)])
                 else:
                     body = encoding.encode(estimate - heard[0])
                     send(neighbours, body)
                     heard += encoding.decode([body, *(yield each)])
-                state[:] = update.dot(rows)
+                state[...] = update.dot(rows)
                 if history is not None:
                     history.append(estimate.copy())
             rounds += batch

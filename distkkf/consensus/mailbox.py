@@ -34,7 +34,7 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Conversation = Generator[int | Wait, Any, T]
-Outgoing = tuple[Sequence[int], bytes, bool]  # receivers, message, whether it is control traffic
+Outgoing = tuple[tuple[int, ...], bytes, bool]  # receivers, message, whether it is control traffic
 
 _EACH, _ANY, _TICK = Wait  # attribute look-ups on an Enum are slow
 
@@ -81,7 +81,7 @@ class Mailbox(Generic[T]):
 
     def send(self, peers: Sequence[int], body: bytes, control: bool = False) -> None:
         """Send one message to each of `peers`. `control` marks one that carries no values."""
-        self.outbox.append((peers, self._tag + body, control))
+        self.outbox.append((tuple(peers), self._tag + body, control))
 
     def drain(self) -> Iterator[tuple[int, bytes]]:
         """Take every message that has arrived, as (sender, body)."""
@@ -91,15 +91,24 @@ class Mailbox(Generic[T]):
 
     def _take(self, sender: int) -> bytes:
         message = self._queues[sender].popleft()
-        if not message.startswith(self._tag):
-            raise RunError(
-                f"agents {self.me} and {sender} disagree on the probes, the filter's history or "
-                "the protocol's parameters"
-            )
+        if message[:TAG_BYTES] != self._tag:
+            raise self._disagreement()
         return message[TAG_BYTES:]
 
     def _take_from_each(self) -> list[bytes]:
-        return list(map(self._take, self.neighbours))
+        bodies = []
+        for queue in self._neighbour_queues:
+            message = queue.popleft()
+            bodies.append(message.removeprefix(self._tag))
+            if len(bodies[-1]) == len(message):
+                raise self._disagreement()
+        return bodies
+
+    def _disagreement(self) -> RunError:
+        return RunError(
+            f"agent {self.me} and a neighbour disagree on the probes, the filter's history or "
+            "the protocol's parameters"
+        )
 
     def _advance(self, reply: object, now_ms: float) -> None:
         """Run the conversation until it waits for something that has not come yet."""

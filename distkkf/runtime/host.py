@@ -2,8 +2,9 @@
 decide the fate of each message that they send. A driver adds only time and transport.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from random import Random
 
 import numpy as np
@@ -11,12 +12,16 @@ import numpy as np
 from distkkf.agent.agent import Agent, Report, Session
 from distkkf.agent.briefing import Briefing, Derivations
 from distkkf.arrays import Floats, Ints, Stream, generator
+from distkkf.consensus.mailbox import Outgoing
 from distkkf.runtime.faults import Loss, Schedule, SlotFaults
 from distkkf.runtime.links import Links
-from distkkf.runtime.traffic import Ledger, Route, Traffic
+from distkkf.runtime.traffic import Fan, Ledger, Route, Traffic
 from distkkf.scenario.schema import LinkSettings
 
 _AGENTS_TRACED = 9
+
+# The sender and the receivers; under faults also the links that routers avoid.
+FanKey = tuple[int, tuple[int, ...]] | tuple[int, tuple[int, ...], frozenset[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ class Host:
         self._loss = Loss(deployment.link_settings, 2 * len(deployment.links.ends), self.random)
         self._shared = Derivations(deployment.briefing)
         self._running: dict[int, Agent] = {}
-        self._lanes: dict[tuple[int, int, frozenset[int]], list[int]] = {}
+        self._lanes = cache(deployment.links.route)
 
     def begin(self, slot: int, delays_ms: Floats) -> dict[int, Session]:
         """Start a slot. `delays_ms` holds the paths of this host's agents, and no others."""
@@ -71,7 +76,7 @@ class Host:
         self.ledger = Ledger(
             deployment.link_settings, len(briefing.graph), len(deployment.links.ends)
         )
-        self._routes: dict[tuple[int, int, frozenset[int]], Route] = {}
+        self._fans: dict[FanKey, Fan] = {}
         self._probed = [np.empty(0, dtype=np.intp)]
         trace_stride = -(-len(briefing.graph) // _AGENTS_TRACED)
         sessions = {}
@@ -97,45 +102,54 @@ class Host:
         reports = {me: agent.finish() for me, agent in self._running.items()}
         return SlotResult(reports, np.concatenate(self._probed), self.ledger.close())
 
-    def route(self, sender: int, receiver: int, cut: frozenset[int] = frozenset()) -> Route:
-        key = (sender, receiver, cut)
-        if key not in self._routes:
-            if key not in self._lanes:
-                self._lanes[key] = self.deployment.links.route(*key)
-            self._routes[key] = Route(sender, receiver, self._lanes[key])
-            self.ledger.routes.append(self._routes[key])
-        return self._routes[key]
-
-    def launch(
-        self, sender: int, receiver: int, size: int, control: bool, now_ms: float
-    ) -> Iterator[tuple[Route, int, bool]]:
-        """Count a message under faults. Yield, for each copy of it: its route, the number of lanes
-        that it enters, and whether it comes out at the end."""
-        faults, settings = self.faults, self.deployment.link_settings
-        if sender in faults.messages_left:
-            if not faults.messages_left[sender]:
-                faults.down.add(sender)
-                return
-            faults.messages_left[sender] -= 1
-        known_cut = faults.cut if now_ms >= settings.reroute_ms else self._earlier_cut
-        route = self.route(sender, receiver, known_cut)
-        twice = settings.duplication and self.random.random() < settings.duplication
-        for copy in range(2 if twice else 1):
-            self.ledger.sent(route, size, self.ledger.wire_bytes(size), control or copy > 0)
-            yield route, *self._fate(route)
-
-    def _fate(self, route: Route) -> tuple[int, bool]:
-        for passed, lane in enumerate(route.lanes):
-            if lane // 2 in self.faults.cut:
-                return passed, False
-            if self._loss.strikes(lane):
-                return passed + 1, False
-        return len(route.lanes), True
+    def launch(self, sender: int, outgoing: Outgoing, now_ms: float) -> tuple[list[Route], int]:
+        """Count what an agent sends. Return the route of each copy, and the wire bytes of one."""
+        if self.faulty:
+            return self._launch_under_faults(sender, outgoing, now_ms)
+        peers, message, control = outgoing
+        fan = self._fans.get((sender, peers)) or self._open_fan((sender, peers), frozenset())
+        return fan.routes, self.ledger.sent(fan, len(message), control)
 
     def accepts(self, receiver: int, wire_bytes: int) -> bool:
         """Count a message that has arrived, and return whether its receiver is running."""
         if receiver in self.faults.down:
             self.ledger.dropped(wire_bytes)
             return False
-        self.ledger.delivered(receiver, wire_bytes)
+        self.ledger.delivered_bytes[receiver] += wire_bytes
         return True
+
+    def _open_fan(self, key: FanKey, cut: frozenset[int]) -> Fan:
+        sender, peers = key[:2]
+        routes = [Route(peer, self._lanes(sender, peer, cut)) for peer in peers]
+        self._fans[key] = self.ledger.open_fan(sender, routes)
+        return self._fans[key]
+
+    def _launch_under_faults(
+        self, sender: int, outgoing: Outgoing, now_ms: float
+    ) -> tuple[list[Route], int]:
+        (peers, message, control), faults = outgoing, self.faults
+        settings = self.deployment.link_settings
+        if sender in faults.messages_left:
+            if not faults.messages_left[sender]:
+                faults.down.add(sender)
+                return [], 0
+            faults.messages_left[sender] -= 1  # a channel sends to one peer at a time
+        known_cut = faults.cut if now_ms >= settings.reroute_ms else self._earlier_cut
+        key = (sender, peers, known_cut)
+        fan = self._fans.get(key) or self._open_fan(key, known_cut)
+        wire_bytes = self.ledger.sent(fan, len(message), control)
+        routes = fan.routes
+        if settings.duplication and self.random.random() < settings.duplication:
+            self.ledger.sent(fan, len(message), control=True)
+            routes = routes * 2
+        return [self._fate(sender, route, wire_bytes) for route in routes], wire_bytes
+
+    def _fate(self, sender: int, route: Route, wire_bytes: int) -> Route:
+        """A message stops before a cut link, and a lost one at the far end of its link."""
+        for passed, lane in enumerate(route.lanes):
+            cut = lane // 2 in self.faults.cut
+            if cut or self._loss.strikes(lane):
+                entered = passed if cut else passed + 1
+                self.ledger.spared(sender, route.lanes[entered:], wire_bytes)
+                return Route(route.receiver, route.lanes[:entered], arrives=False)
+        return route

@@ -27,13 +27,18 @@ def launched_as() -> tuple[int, int]:
     return 0, 1
 
 
-def become_mpirun(ranks: int, arguments: Sequence[str]) -> NoReturn:
-    """Replace this process with `mpirun`, so that signals and the exit status are its own."""
+def find_mpirun() -> str:
     # The one beside this Python comes first: it belongs to the MPI that mpi4py loads.
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     mpirun = shutil.which("mpirun", path=search) or shutil.which("mpiexec", path=search)
     if mpirun is None:
-        raise InputError(f"--ranks: there is no mpirun; {INSTALL_HINT}")
+        raise InputError(f"there is no mpirun; {INSTALL_HINT}")
+    return mpirun
+
+
+def become_mpirun(ranks: int, arguments: Sequence[str]) -> NoReturn:
+    """Replace this process with `mpirun`, so that signals and the exit status are its own."""
+    mpirun = find_mpirun()
     # Open MPI refuses more ranks than cores unless told; MPICH ignores these.
     os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
     os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")

@@ -30,7 +30,7 @@ from distkkf.runtime.interrupt import StopRequest, stop_on_signal
 from distkkf.runtime.mpi_world import CONTROL, FIRST_FREE_TAG, ROOT, World
 from distkkf.runtime.placement import place
 
-_FRAME = struct.Struct("<HHI")  # sender, receiver, length
+_FRAME = struct.Struct("<HHIQ")  # sender, receiver, length, wire bytes
 # With no timers, a rank whose agents still wait is not idle unless they have waited this long.
 _STUCK_AFTER_S = 0.05
 
@@ -130,11 +130,6 @@ class _Rank:
     def run_slot(self, slot: int, delays_ms: Floats) -> SlotResult:
         started_s = self._busy_until_s = time.perf_counter()
         self._sessions = self._host.begin(slot, delays_ms)
-        self._routes = {
-            (me, peer): self._host.route(me, peer)
-            for me in self._sessions
-            for peer in self._host.deployment.briefing.graph.neighbours[me]
-        }
         self._now_ms = 0.0
         while self._now_ms < math.inf:
             for me, session in self._sessions.items():
@@ -204,37 +199,27 @@ class _Rank:
         self._busy_until_s = time.perf_counter()
 
     def _post(self, me: int) -> None:
-        host, ledger, outbox = self._host, self._host.ledger, self._sessions[me].outbox
-        for peers, message, control in outbox:
-            size = len(message)
-            wire_bytes = ledger.wire_bytes(size)
-            for peer in peers:
-                if not host.faulty:
-                    ledger.sent(self._routes[me, peer], size, wire_bytes, control)
-                    self._carry(me, peer, message, wire_bytes)
-                    continue
-                for route, entered, arrives in host.launch(me, peer, size, control, self._now_ms):
-                    if arrives:
-                        self._carry(me, peer, message, wire_bytes)
-                    else:
-                        ledger.dropped_on(route, entered, wire_bytes)
+        outbox, here = self._sessions[me].outbox, self._world.rank
+        for outgoing in outbox:
+            routes, wire_bytes = self._host.launch(me, outgoing, self._now_ms)
+            message = outgoing[1]
+            for receiver, _, arrives in routes:
+                if not arrives:
+                    self._host.ledger.dropped(wire_bytes)
+                elif (rank := self._rank_of[receiver]) == here:
+                    self._queue.append((me, receiver, message, wire_bytes))
+                else:
+                    frame = _FRAME.pack(me, receiver, len(message), wire_bytes)
+                    self._batches.setdefault(rank, []).extend((frame, message))
         outbox.clear()
-
-    def _carry(self, sender: int, receiver: int, message: bytes, wire_bytes: int) -> None:
-        rank = self._rank_of[receiver]
-        if rank == self._world.rank:
-            self._queue.append((sender, receiver, message, wire_bytes))
-        else:
-            parts = self._batches.setdefault(rank, [])
-            parts += _FRAME.pack(sender, receiver, len(message)), message
 
     def _unpack(self, rank: int, batch: bytearray) -> None:
         self._received[rank] += 1
-        data, end, wire_bytes = bytes(batch), 0, self._host.ledger.wire_bytes
+        data, end = bytes(batch), 0
         while end < len(data):
-            sender, receiver, size = _FRAME.unpack_from(data, end)
+            sender, receiver, size, wire_bytes = _FRAME.unpack_from(data, end)
             end += _FRAME.size + size
-            self._queue.append((sender, receiver, data[end - size : end], wire_bytes(size)))
+            self._queue.append((sender, receiver, data[end - size : end], wire_bytes))
 
     def _may_be_idle(self) -> bool:
         if self._uses_timers:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,13 +37,24 @@ class Traffic:
         )
 
 
-class Route:
-    """The lanes from one agent to another, and what was sent along them in this slot."""
+class Route(NamedTuple):
+    receiver: int
+    lanes: list[int]
+    """The lanes that a message enters."""
+    arrives: bool = True
+    """False if it is lost at the end of those lanes."""
 
-    __slots__ = ("lanes", "messages", "payload_bytes", "receiver", "sender", "wire_bytes")
 
-    def __init__(self, sender: int, receiver: int, lanes: list[int]) -> None:
-        self.sender, self.receiver, self.lanes = sender, receiver, lanes
+class Fan:
+    """The routes of a message that one agent sends to several, and a count of such messages.
+
+    Counting by fan costs one update for all receivers.
+    """
+
+    __slots__ = ("messages", "payload_bytes", "routes", "sender", "wire_bytes")
+
+    def __init__(self, sender: int, routes: list[Route]) -> None:
+        self.sender, self.routes = sender, routes
         self.messages = self.payload_bytes = self.wire_bytes = 0
 
 
@@ -50,53 +62,56 @@ class Ledger:
     """Counts one slot."""
 
     def __init__(self, settings: LinkSettings, agents: int, links: int) -> None:
-        self.routes: list[Route] = []
+        self.delivered_bytes = [0] * agents
+        """By receiver. A driver adds each message's wire bytes as it hands the message over."""
+        self._fans: list[Fan] = []
         self._header_bytes = settings.header_bytes
         self._packet_room = settings.mtu_bytes - settings.header_bytes
         self._totals: Counter[str] = Counter()
-        self._delivered_bytes = [0] * agents
         self._spared_by_agent = [0] * agents
         self._spared_by_link = [0] * links
 
-    def wire_bytes(self, payload_bytes: int) -> int:
-        return payload_bytes - (-payload_bytes // self._packet_room) * self._header_bytes
+    def open_fan(self, sender: int, routes: list[Route]) -> Fan:
+        self._fans.append(Fan(sender, routes))
+        return self._fans[-1]
 
-    def sent(self, route: Route, payload_bytes: int, wire_bytes: int, control: bool) -> None:
-        route.messages += 1
-        route.payload_bytes += payload_bytes
-        route.wire_bytes += wire_bytes
+    def sent(self, fan: Fan, payload_bytes: int, control: bool) -> int:
+        """Count one message on each of the fan's routes, and return the wire bytes of one."""
+        packets = -(-payload_bytes // self._packet_room)
+        wire_bytes = payload_bytes + packets * self._header_bytes
+        fan.messages += 1
+        fan.payload_bytes += payload_bytes
+        fan.wire_bytes += wire_bytes
         if control:
-            self._totals["control_messages"] += 1
-            self._totals["control_bytes"] += payload_bytes
-
-    def delivered(self, receiver: int, wire_bytes: int) -> None:
-        self._delivered_bytes[receiver] += wire_bytes
+            self._totals["control_messages"] += len(fan.routes)
+            self._totals["control_bytes"] += len(fan.routes) * payload_bytes
+        return wire_bytes
 
     def dropped(self, wire_bytes: int) -> None:
         self._totals["dropped"] += 1
         self._totals["dropped_bytes"] += wire_bytes
 
-    def dropped_on(self, route: Route, lanes_used: int, wire_bytes: int) -> None:
-        """Count a message that put bytes on only the first `lanes_used` lanes of its route."""
-        self.dropped(wire_bytes)
-        for lane in route.lanes[lanes_used:]:
+    def spared(self, sender: int, lanes: list[int], wire_bytes: int) -> None:
+        """Take a message off the lanes of its route that it never enters."""
+        for lane in lanes:
             self._spared_by_link[lane // 2] += wire_bytes
-            self._spared_by_agent[route.sender] += wire_bytes
+            self._spared_by_agent[sender] += wire_bytes
 
     def close(self) -> Traffic:
         by_link = [-spared for spared in self._spared_by_link]
         by_agent = [
             [0, 0, 0, -spared, delivered]
-            for spared, delivered in zip(self._spared_by_agent, self._delivered_bytes, strict=True)
+            for spared, delivered in zip(self._spared_by_agent, self.delivered_bytes, strict=True)
         ]
-        for route in self.routes:
-            row = by_agent[route.sender]
-            row[0] += route.messages
-            row[1] += route.payload_bytes
-            row[2] += route.wire_bytes
-            row[3] += route.wire_bytes * len(route.lanes)
-            for lane in route.lanes:
-                by_link[lane // 2] += route.wire_bytes
+        for fan in self._fans:
+            row = by_agent[fan.sender]
+            for route in fan.routes:
+                row[0] += fan.messages
+                row[1] += fan.payload_bytes
+                row[2] += fan.wire_bytes
+                row[3] += fan.wire_bytes * len(route.lanes)
+                for lane in route.lanes:
+                    by_link[lane // 2] += fan.wire_bytes
         sums = dict(zip(BY_AGENT, map(sum, zip(*by_agent, strict=True)), strict=True))
         return Traffic(
             self._totals + Counter(sums), np.array(by_agent), np.array(by_link, dtype=np.intp)

@@ -34,8 +34,7 @@ class Comparer:
         for chunk, basis in zip(self._chunks, self._bases, strict=True):
             apart_ms = offsets[chunk].copy() if basis is None else basis @ offsets
             apart_ms[~unmeasured[chunk]] = 0
-            deviation_ms = np.maximum(deviation_ms, apart_ms.max(axis=0))
-            deviation_ms = np.maximum(deviation_ms, -apart_ms.min(axis=0))
+            deviation_ms = np.maximum(deviation_ms, np.abs(apart_ms).max(axis=0))
             unscored = np.isnan(errors_ms[chunk])
             apart_ms += errors_ms[chunk, None]
             apart_ms[unscored] = 0

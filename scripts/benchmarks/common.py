@@ -1,0 +1,58 @@
+"""Timing, checking and printing, and one slot of agents to time."""
+
+import time
+
+import numpy as np
+
+from distkkf import load_scenario
+from distkkf.agent.belief import Belief, History
+from distkkf.estimation.filter import CentralFilter
+from distkkf.study.deployment import Layout
+from distkkf.study.experiment import Experiment
+
+
+def best_seconds(contenders, repeats):
+    """Call each in turn, `repeats` times over. Return each one's least time and last answer."""
+    seconds, answers = dict.fromkeys(contenders, np.inf), {}
+    for _ in range(repeats):
+        for name, work in contenders.items():
+            started = time.perf_counter()
+            answers[name] = work()
+            seconds[name] = min(seconds[name], time.perf_counter() - started)
+    return seconds, answers
+
+
+def require_agreement(what, ours, theirs, tolerance):
+    distance = np.abs(np.asarray(ours) - theirs).max()
+    if not distance <= tolerance:
+        raise SystemExit(f"{what} differ by {distance:.2g}, which is more than {tolerance:g}")
+    print(f"{what} agree to {distance:.1e}")
+
+
+def show(times, unit, against):
+    for name, time_taken in times.items():
+        print(f"{name:<28}{time_taken:>12,.2f} {unit}{time_taken / times[against]:>12,.2f} ×")
+
+
+class OneSlot:
+    """The first slot of a scenario, and the vectors whose mean its agents agree on."""
+
+    def __init__(self, settings, own=None):
+        experiment = Experiment(load_scenario(None, settings), own)
+        self.model = model = experiment.model
+        belief = Belief(np.zeros(model.coordinates), model.initial_covariance, History())
+        self.deployment = Layout(experiment).deploy(belief)
+        self.graph = self.deployment.briefing.graph
+        self.delays_ms = next(experiment.trace())
+        probes = experiment.probe_plan.select(0, model, model.initial_covariance)
+        step = CentralFilter(model).update(probes, self.delays_ms[probes])
+        terms = model.on_paths(step.prediction_gain) * self.delays_ms[probes]
+        owners = experiment.network.owner[probes]
+        self.vectors = np.array(
+            [len(self.graph) * terms[:, owners == v].sum(axis=1) for v in self.graph.members]
+        )
+
+    def sums(self, result):
+        """Return each agent's d, which in the first slot is its prediction."""
+        reports = sorted(result.reports.items())
+        return np.array([self.model.delays_ms(report.prediction) for _, report in reports])

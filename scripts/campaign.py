@@ -1,0 +1,156 @@
+"""A seeded fault campaign: draws graphs, protocols and faults, and checks invariants.
+
+python scripts/campaign.py --seeds 1000      seeds 0 to 999
+python scripts/campaign.py --replay 417      one seed, with its settings
+"""
+
+import argparse
+import signal
+from concurrent.futures import ProcessPoolExecutor
+from pprint import pprint
+from random import Random
+
+import networkx as nx
+import numpy as np
+
+import distkkf
+
+SLOTS = 8
+TOLERANCE_MS = 1e-6
+HANG_AFTER_S = 300
+AGREED, DOWN = 0, 3
+
+
+def draw_graph(random):
+    nodes = random.randint(2, 10)
+    graph = random.choice(
+        [
+            nx.path_graph(nodes),
+            nx.cycle_graph(max(nodes, 3)),
+            nx.star_graph(nodes),
+            nx.complete_graph(min(nodes, 6)),
+            nx.random_labeled_tree(nodes, seed=random),
+            nx.connected_watts_strogatz_graph(max(nodes, 5), 4, 0.5, seed=random),
+        ]
+    )
+    for _, _, link in graph.edges(data=True):
+        link["latency_ms"] = random.uniform(0.1, 15)
+    return nx.relabel_nodes(graph, lambda node: f"n{node}")
+
+
+def draw_fault(random, graph):
+    nodes, start = list(graph), random.randrange(SLOTS - 2)
+    kinds = [
+        {"kind": "crash", "node": random.choice(nodes)},
+        {"kind": "crash", "node": random.choice(nodes), "after_messages": random.randrange(12)},
+        {"kind": "crash", "node": random.choice(nodes), "after_messages": random.randrange(300)},
+        {"kind": "cut", "link": list(random.choice(list(graph.edges)))},
+        {"kind": "partition", "nodes": random.sample(nodes, random.randint(1, len(nodes) - 1))},
+        {"kind": "slow", "node": random.choice(nodes), "delay_ms": random.choice([20, 80, 3000])},
+    ]
+    ends = {"until_slot": start + random.randint(1, 3)} if random.random() < 0.8 else {}
+    return random.choice(kinds) | {"from_slot": start} | ends
+
+
+def draw(seed):
+    """Return the graph and the settings of one seed."""
+    random = Random(seed)
+    graph = draw_graph(random)
+    choice = random.choice
+    protocol = choice(["admm"] * 4 + ["gossip", "chebyshev", "flood", "tree", "fusion"])
+    settings = {
+        "seed": seed,
+        "slots": SLOTS,
+        "delays.gaps": choice([0.0, 0.1, 0.6]),
+        "model.sigma2": choice([1e-4, 0.01, 1.0]),
+        "model.eta_path": choice([0.0, 0.01]),
+        "model.damping": choice([1.0, 1.0, 0.9]),
+        "probing.policy": choice(["random", "fixed", "greedy", "greedy-nodes", "greedy-per-node"]),
+        "probing.paths": random.randint(1, min(20, len(graph) * (len(graph) - 1))),
+        "consensus.protocol": protocol,
+        "consensus.asynchronous": protocol == "admm" and random.random() < 0.25,
+        "consensus.payload": choice(["d", "measurements"]),
+        "consensus.encoding": choice(["float64", "float32", "delta8"]),
+        "consensus.warm_start": choice([False, True]),
+        "consensus.neighbours": choice(["physical"] * 3 + ["ring", "complete", "nearest"]),
+        "consensus.share_steps": choice([True, True, False]),
+        "consensus.tolerance_ms": TOLERANCE_MS,
+        "links.loss": choice([0.0, 0.0, 0.02, 0.1, 0.3]),
+        "links.burst_messages": choice([None, None, 4.0]),
+        "links.duplication": choice([0.0, 0.0, 0.1]),
+        "links.reordering": choice([0.0, 0.0, 0.2]),
+        "links.jitter_ms": choice([0.0, 2.0]),
+        "faults": [draw_fault(random, graph) for _ in range(random.randint(0, 4))],
+        "output.per_agent": True,
+    }
+    if random.random() < 0.15:
+        settings |= {"links.bandwidth_mbps": 2.0, "links.queue_bytes": choice([500, 4000])}
+    return graph, settings
+
+
+def broken_invariants(result):
+    """Return a sentence for each invariant that a run broke."""
+    arrays, slots, faults = result.arrays, result.slots, result.scenario.faults
+    running = arrays["status"] != DOWN
+    healthy = np.array([not any(fault.holds_in(t) for fault in faults) for t in range(SLOTS)])
+    # Where all agents claim to have agreed, this needs nothing of the observer's bookkeeping.
+    unanimous = (arrays["status"] == AGREED).all(axis=1) & healthy
+    distances_ms = np.abs(arrays["predicted"] - arrays["reference"][:, None])[unanimous]
+    distances_ms *= ~arrays["measured"][unanimous][:, None]
+    invariants = {
+        "a running agent predicts a number": np.isfinite(arrays["predicted"][running]).all(),
+        "an agent that is down predicts nothing": np.isnan(arrays["predicted"][~running]).all(),
+        "no unflagged prediction is wrong": result.ok,
+        "even a flagged agent is right for its side": not any(
+            slots["side_deviation_ms"] > TOLERANCE_MS
+        ),
+        "agents that all agree match the reference": (distances_ms <= TOLERANCE_MS).all(),
+        "bytes sent are bytes delivered plus dropped": np.array_equal(
+            slots["wire_bytes"], slots["delivered_bytes"] + slots["dropped_bytes"]
+        ),
+        "with no fault scheduled, a slot is agreed or reported as overrun": (
+            unanimous | ~healthy | (slots["overrun"] == 1)
+        ).all(),
+    }
+    return [name for name, holds in invariants.items() if not holds]
+
+
+def try_seed(seed):
+    def hang(*_):
+        raise TimeoutError(f"no end after {HANG_AFTER_S} s")
+
+    graph, settings = draw(seed)
+    signal.signal(signal.SIGALRM, hang)
+    signal.alarm(HANG_AFTER_S)
+    try:
+        return broken_invariants(distkkf.run(distkkf.load_scenario(None, settings), graph=graph))
+    except Exception as error:
+        return [f"the run ends without an error: {error!r}"]
+    finally:
+        signal.alarm(0)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--jobs", type=int, help="default: all cores")
+    parser.add_argument("--replay", type=int, metavar="SEED")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    if arguments.replay is not None:
+        seeds = [arguments.replay]
+        graph, settings = draw(arguments.replay)
+        pprint({"links": list(graph.edges(data="latency_ms"))} | settings, sort_dicts=False)
+    failures = 0
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        for seed, broken in zip(seeds, pool.map(try_seed, seeds), strict=True):
+            failures += bool(broken)
+            for invariant in broken:
+                print(f"seed {seed} breaks: {invariant}", flush=True)
+    print(f"{len(seeds)} seeds, {failures} broke an invariant")
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
