@@ -23,7 +23,12 @@ _BINARY_SIGNATURES = {
     b"\x80\x04": "a pickle",
     b"\x80\x05": "a pickle",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5"]
+_WORDS_BY_CODE_PAGE = {  # the narrowest first
+    "cp1251": "[А-ЯЁ]?[а-яё]+|[А-ЯЁ]+",
+    "euc_kr": "[가-힣]+",
+    "gb2312": "[一-龥à-ǜ]+",
+    "cp932": "[ぁ-ヿ一-龥]+",
+}
 
 
 def printable(text: object) -> str:
@@ -115,12 +120,22 @@ def _decode_legacy(data: bytes) -> tuple[str, str]:
             lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text
         )
         return text, "UTF-8 mixed with cp1252"
-    encoding = "cp1252"
-    # Lone accents are too little for detection, and nearly always Western.
-    if re.search(rb"[\x80-\xff]{3}|([\x81-\x9f][\x40-\xfc]){2}", data):
-        from charset_normalizer import from_bytes  # slow to import and seldom needed
-
-        words = re.findall(rb"[\x40-\x7f]{0,30}[\x80-\xff][\x40-\xff]*", data[:1_000_000])
-        guess = from_bytes(b" ".join(dict.fromkeys(words)), cp_isolation=_CODE_PAGES).best()
-        encoding = guess.encoding if guess else encoding
+    encoding = _likeliest_code_page(data)
     return data.decode(encoding, "replace"), encoding
+
+
+def _likeliest_code_page(data: bytes) -> str:
+    # Lone accents are too little for detection, and nearly always Western.
+    if not re.search(rb"[\x80-\xff]{3}|([\x81-\x9f][\x40-\xfc]){2}", data):
+        return "cp1252"
+    words = re.findall(rb"[\x40-\x7f]{0,30}[\x80-\xff][\x40-\xff]*", data[:1_000_000])
+    sample = b" ".join(dict.fromkeys(words))
+    # A few host names mislead statistics, so first see whether they are words of one script.
+    for encoding, word in _WORDS_BY_CODE_PAGE.items():
+        foreign = re.findall(r"[^\x00-\x7f]+", sample.decode(encoding, "replace"))
+        if all(re.fullmatch(word, text) for text in foreign):
+            return encoding
+    from charset_normalizer import from_bytes  # slow to import and seldom needed
+
+    guess = from_bytes(sample).best()
+    return guess.encoding if guess else "cp1252"

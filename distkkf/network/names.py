@@ -9,7 +9,7 @@ from distkkf.text import listed
 
 Pair = tuple[str, str]  # a path's source and target
 
-_ARROW = re.compile("-{1,2}>|=>|→")
+_ARROW = re.compile("--?>|[=–—]>|→")
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _CONTROL = re.compile(
     "[\x00-\x1f\x7f-\x9f\u200b\u200e\u200f\u202a-\u202e\u2066-\u2069\ud800-\udfff]"
@@ -71,7 +71,7 @@ def hosts_of(pairs: Iterable[Pair]) -> list[str]:
 
 def split_path(text: str) -> Pair | None:
     """Split `source->target`; None if the text is not of that form."""
-    ends = [end.strip() for end in _ARROW.split(text)]
+    ends = [end.strip() for end in (_ARROW.split(text) if _ARROW.search(text) else text.split(">"))]
     return (ends[0], ends[1]) if len(ends) == 2 and all(ends) else None
 
 

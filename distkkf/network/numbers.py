@@ -23,6 +23,7 @@ _NUMBER = {
     )
     for decimal, group in (".,", ",.")
 }
+_SURE_DECIMAL = re.compile(r"-?\d+([.,])(\d{1,2}|\d{4,})")
 _UNIT_SUFFIX = re.compile(r"(.*\d) ?([^\W\d][^\d]*)")
 
 
@@ -102,15 +103,20 @@ def _parse_numerals(
         raise error(rarer, "has another decimal mark than other cells; use one mark throughout")
     if not_point.any() or not_comma.any() or (point == comma).all():
         return comma if not_point.any() else point
-    if table.separator != ";":
+    # Nothing in these columns decides it, but the numbers in other columns may.
+    marks = {match[1] for text in table.texts if (match := _SURE_DECIMAL.fullmatch(text))}
+    if len(marks) == 1:
+        mark = "comma" if marks == {","} else "point"
+    elif table.separator == ";":
+        mark = "comma" if has_commas else "point"
+    else:
         raise error(
             point != comma,
             "may hold a decimal comma or a thousands mark; write decimal points and no such marks",
         )
     row, shown = _locate(table, columns, cells[point != comma].tolist())
-    mark = "comma" if has_commas else "point"
-    table.warn(row, f"read {shown} with a decimal {mark}, not a thousands mark")
-    return comma if has_commas else point
+    table.warn(row, f"{shown} can be read two ways; took the {mark} as the decimal mark")
+    return comma if mark == "comma" else point
 
 
 def _locate(table: Table, columns: Sequence[int], cells: list[int]) -> tuple[int, str]:

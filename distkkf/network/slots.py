@@ -44,7 +44,9 @@ def assign_slots(
         )
     if after_gap is not None:
         empty = counted(int(total) - len(filled), "slot")
-        table.warn(after_gap, f"{empty} without a row kept as missing; the longest gap ends here")
+        what = f"{empty} without a row kept as missing; the longest gap ends here"
+        is_sparse = not numbered and total > 2 * len(filled)
+        table.warn(after_gap, what + ("; delays.bin_s sets longer slots" if is_sparse else ""))
     return slots.astype(np.intp), bin_s
 
 

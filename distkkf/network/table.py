@@ -130,12 +130,7 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str
     line = 1
     try:
         for row in reader:
-            if reader.line_num > line and any(
-                cell.count("\n") > 1
-                or cell.endswith("\n")
-                or ("\n" in cell and separator in cell.strip())
-                for cell in row
-            ):
+            if reader.line_num > line and any(_swallowed_rows(cell, separator) for cell in row):
                 raise InputError(f"{place(path, line)}: a quotation mark is not closed")
             if any(map(str.strip, row)):
                 yield line, row
@@ -145,6 +140,11 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str
         raise InputError(f"{place(path, line)}: {cause}") from None
 
 
+def _swallowed_rows(cell: str, separator: str) -> bool:
+    """Tell a runaway quotation from a name with a line break in it."""
+    return "\n" in cell and (cell.count("\n") > 1 or cell.endswith("\n") or separator in cell)
+
+
 def _find_header(path: Path, text: str, score: HeaderScore, expected: str) -> tuple[str, int]:
     """Return the separator and the line under which most headings are recognised."""
     candidates = []
@@ -152,6 +152,8 @@ def _find_header(path: Path, text: str, score: HeaderScore, expected: str) -> tu
     for separator in _SEPARATORS:
         try:
             for line, row in islice(_rows(path, top, separator), MAX_TITLE_ROWS + 1):
+                if separator == " " and re.search("[,;\t|]", "".join(row)):
+                    continue  # spaces separate only where nothing else does
                 if known := score(row):
                     rank = (known, separator != " ", len(row), -line)
                     candidates.append((rank, separator, line))
@@ -208,7 +210,7 @@ def _read_body(
 
 
 def _absorb_unit_row(table: Table) -> Table:
-    """Move a row of units from below the header into it."""
+    """Move a row of units, or of dashes for none, from below the header into it."""
     row = [table.texts[cell] for cell in table.cells[0]]
     if any(re.search(r"\d", cell) for cell in row):
         return table
@@ -217,7 +219,7 @@ def _absorb_unit_row(table: Table) -> Table:
         parse_unit(cell) if parse_heading(heading).role not in free_text else None
         for heading, cell in zip(table.header, row, strict=True)
     ]
-    if not any(units):
+    if not any(units) and not all(re.fullmatch("[-:=–—]*", cell) for cell in row):
         return table
     header = list(table.header)
     for column, unit in enumerate(units):

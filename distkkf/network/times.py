@@ -37,7 +37,7 @@ def read_times_s(table: Table, columns: list[int]) -> Floats:
         if not text.strip():
             raise table.error(row, f"no time under {quoted(table.header[columns[0]])}")
     is_compact = all(map(_COMPACT_DATE.fullmatch, first_rows))
-    if len(columns) == 1 and _NUMERIC.fullmatch(texts[0]) and not is_compact:
+    if len(columns) == 1 and _NUMERIC.fullmatch(texts[len(texts) // 2]) and not is_compact:
         return _numeric_times_s(table, columns[0])
     seconds = _calendar_times_s(table, first_rows)
     times_s = np.array([seconds[text] for text in texts])
@@ -56,12 +56,9 @@ def _numeric_times_s(table: Table, column: int) -> Floats:
     role, unit = parse_heading(table.header[column])
     if unit in CLOCK_MS_PER_UNIT:
         return times * CLOCK_MS_PER_UNIT[unit] / 1e3
-    typical = np.median(times)
-    if (
-        role != "slot"
-        and 30_000 < typical < 60_000
-        and 0 < np.median(np.diff(np.unique(times)) if np.ptp(times) else 0) < 0.05
-    ):
+    typical, steps = np.median(times), np.diff(np.unique(times))
+    # Spreadsheets count days since 1900; seconds of that size would be probed far less densely.
+    if role != "slot" and 30_000 < typical < 60_000 and len(steps) and np.median(steps) < 0.05:
         table.warn(0, "read the times as spreadsheet dates; head the column 'time_s' for seconds")
         return np.round(times * _DAY_S)
     # Since 1973, epoch seconds, milliseconds, microseconds and nanoseconds have not overlapped.

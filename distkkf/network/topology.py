@@ -52,9 +52,9 @@ def origin_of(source: str | nx.Graph) -> str:
     return "the graph" if isinstance(source, nx.Graph) else place(source)
 
 
-def read_neighbour_pairs(path: Path) -> list[Pair]:
+def read_neighbour_pairs(path: Path, warnings: list[str] | None = None) -> list[Pair]:
     """The distinct links of a topology file, in all its components."""
-    raw = read_graph_file(path, [])
+    raw = read_graph_file(path, [] if warnings is None else warnings)
     names = _node_names(raw, [], use_labels=True)
     graph = nx.Graph((names[one], names[other]) for one, other in raw.edges() if one != other)
     return list(graph.edges)

@@ -35,10 +35,8 @@ class _Origins:
 
     def error(self, key: Key, cause: str) -> InputError:
         prefixes = [key[:length] for length in range(len(key), 0, -1)]
-        if self.path is None or any(prefix in self.overridden for prefix in prefixes):
-            return InputError(f"setting {printable(dotted(key))}: {cause}")
         line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
-        if line is None:  # the section exists only through an override
+        if line is None or any(prefix in self.overridden for prefix in prefixes):
             return InputError(f"setting {printable(dotted(key))}: {cause}")
         return InputError(f"{place(self.path, line)}: {printable(dotted(key))}: {cause}")
 
@@ -69,7 +67,10 @@ def parse_setting(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"setting {quoted(text)}: expected KEY=VALUE, as in probing.paths=30")
-    return key.strip(), parse_value(value)
+    key, parsed = key.strip(), parse_value(value)
+    takes_text = leaf_types(annotation_of(_split(key))) <= {str, Path}
+    # A node named 1.10 is not the number 1.1.
+    return key, value.strip() if takes_text and isinstance(parsed, int | float) else parsed
 
 
 def parse_value(text: str) -> object:
@@ -89,9 +90,13 @@ def to_toml(scenario: Scenario) -> str:
     return tomli_w.dumps(scenario.model_dump(mode="json", exclude_none=True))
 
 
+def _split(name: str) -> Key:
+    return tuple(int(part) if part.isdecimal() else part for part in name.split("."))
+
+
 def _build(values: dict[str, Any], overrides: Mapping[str, object], origins: _Origins) -> Scenario:
     for name, value in overrides.items():
-        key = tuple(int(part) if part.isdecimal() else part for part in name.split("."))
+        key = _split(name)
         origins.overridden.append(key)
         _assign(values, key, _prepared(_plain(value), key, Path.cwd(), origins), origins)
     try:
