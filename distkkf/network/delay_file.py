@@ -14,7 +14,7 @@ from distkkf.network.numbers import read_numbers
 from distkkf.network.slots import assign_slots
 from distkkf.network.table import Table, read_table
 from distkkf.network.times import read_times_s
-from distkkf.network.trace import Markers, Trace, doubts_about, without_markers
+from distkkf.network.trace import Markers, Trace, checked_ms, without_markers
 from distkkf.text import counted, place, quoted
 
 _EXPECTED = "a header such as 'time,a->b,b->a' or 'time,source,target,delay'"
@@ -218,9 +218,7 @@ def _read_values_ms(
     if stated not in ([], [1.0]) and unstated.any():
         cause = "a delay has no unit while others have one; state it, or set delays.unit"
         raise table.error(int(unstated.any(axis=1).argmax()), cause)
-    delays_ms = values * np.nan_to_num(factors, nan=1.0)
-    for row, doubt in doubts_about(values, delays_ms):
-        table.warn(row, doubt)
+    delays_ms = checked_ms(values, np.nan_to_num(factors, nan=1.0), table.place, table.warnings)
     names = " and ".join(_UNIT_NAMES[factor] for factor in stated)
     return delays_ms, f"in {names}" if names else "no unit stated, so in ms"
 

@@ -1,11 +1,11 @@
 """Delay traces, from wide or long files or from arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats
+from distkkf.arrays import Floats, Mask
 from distkkf.errors import InputError
 from distkkf.network.headings import MS_PER_UNIT
 from distkkf.network.names import Pair, clean_name, listed_paths, split_path
@@ -15,6 +15,7 @@ Markers = Sequence[float | str]
 
 _USUAL_MARKERS = (0, -1, -99, -999, -9999, 999, 9999, 99999, 999999, 65535, 2**31 - 1, 2**32 - 1)
 _IMPLAUSIBLE_MS = 60_000.0
+_IMPOSSIBLE = 1e15  # in any unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,24 +37,34 @@ def without_markers(values: Floats, missing: Markers) -> Floats:
     return np.where(np.isin(values, numbers), np.nan, values)
 
 
-def doubts_about(values: Floats, delays_ms: Floats) -> list[tuple[int, str]]:
-    """Point out values that are probably not delays, each with the first row that holds one."""
-    doubts = []
+def checked_ms(
+    values: Floats, ms_per_unit: Floats | float, where: Callable[[int], str], warnings: list[str]
+) -> Floats:
+    """Convert to ms, pointing out values that are probably not delays. `where` names a row."""
+
+    def first(found: Mask) -> str:
+        return where(int(found.any(axis=1).argmax()))
+
+    if (absurd := np.abs(values) > _IMPOSSIBLE).any():
+        cause = (
+            f"{values[absurd][0]} is no delay; if it marks a lost probe, add it to delays.missing"
+        )
+        raise InputError(f"{first(absurd)}: {cause}")
     is_marker = np.isin(values, _USUAL_MARKERS)
     for marker in np.unique(values[is_marker]):
         found = values == marker
         # A round number among its neighbours is a delay; 0 and -1 are suspect anywhere.
         if abs(marker) > 1 and (~found & (np.abs(values - marker) < 0.1 * abs(marker))).any():
             continue
-        doubt = (
-            f"{marker:.0f} occurs {counted(int(found.sum()), 'time')} and is kept as a delay; "
-            f"if it marks a lost probe, set delays.missing = [{marker:.0f}]"
+        warnings.append(
+            f"{first(found)}: {marker:.0f} occurs {counted(int(found.sum()), 'time')} and is kept "
+            f"as a delay; if it marks a lost probe, set delays.missing = [{marker:.0f}]"
         )
-        doubts.append((int(found.any(axis=1).argmax()), doubt))
+    delays_ms = values * ms_per_unit
     if (huge := (np.abs(delays_ms) > _IMPLAUSIBLE_MS) & ~is_marker).any():
         doubt = f"{counted(int(huge.sum()), 'delay')} of over a minute; check delays.unit"
-        doubts.append((int(huge.any(axis=1).argmax()), doubt))
-    return doubts
+        warnings.append(f"{first(huge)}: {doubt}")
+    return delays_ms
 
 
 def array_trace(
@@ -72,8 +83,9 @@ def array_trace(
             "it needs a row for each slot, and path_names can name its columns"
         )
     values = without_markers(np.asarray(np.ma.filled(array.astype(np.float64), np.nan)), missing)
-    delays_ms = values * MS_PER_UNIT[unit or "ms"]
-    warnings += [f"{origin}, row {row}: {doubt}" for row, doubt in doubts_about(values, delays_ms)]
+    delays_ms = checked_ms(
+        values, MS_PER_UNIT[unit or "ms"], lambda row: f"{origin}, row {row}", warnings
+    )
     return Trace(origin, pairs, delays_ms, f"in {unit or 'ms'}")
 
 
