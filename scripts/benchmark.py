@@ -1,4 +1,4 @@
-"""Times distkkf beside its peers on the same work, checks that the answers agree, and prints ratios.
+"""Times distkkf beside its peers on the same work, checks the answers, and prints ratios.
 
     pip install ".[mpich,benchmark]"
     python scripts/benchmark.py [filter] [message] [mpi] [startup] [growth] [scale]
@@ -32,9 +32,8 @@ def main():
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "scipy", "simpy", "mpi4py")
     )
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {packages}"
-    )
+    print(f"{platform.machine()}, {os.cpu_count()} cores")
+    print(f"Python {platform.python_version()}, {packages}")
     for part in parts:
         print(f"\n== {part}", flush=True)
         import_module(f"benchmarks.{PARTS[part]}").main()

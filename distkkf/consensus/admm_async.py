@@ -18,69 +18,97 @@ import struct
 import numpy as np
 
 from distkkf.arrays import Floats
+from distkkf.consensus.encoding import Encoding
 from distkkf.consensus.mailbox import Conversation, Mailbox, Wait
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Protocol, Task
 
-_VALUES, _COUNTS, _AGAIN, _REACHED, _FAILED = (bytes([kind]) for kind in range(5))
+_VALUES, _CREDIT, _COUNTS, _AGAIN, _REACHED, _FAILED = (bytes([kind]) for kind in range(6))
 _TALLY = struct.Struct("<QQ?")  # sent, received, whether all residuals are small enough
 _ROUNDING = 16 * np.finfo(float).eps
+# The messages that may be under way to one neighbour. Without a limit, a slow link would fill up
+# with stale values. The second byte of a message returns this credit.
+_WINDOW = 4
 
 
 def run_asynchronously(
     protocol: Protocol, task: Task, rho: float, relaxation: float
 ) -> Conversation[Agreement]:
     """Play one agent's part. Its rounds are the times that it sent values."""
-    mailbox, graph, encoding = task.mailbox, protocol.graph, protocol.encoding
-    settings, neighbours = protocol.settings, mailbox.neighbours
-    error_per_residual = graph.diameter / rho + len(graph.edges) / len(graph)
-    allowed_ms = settings.tolerance_ms / error_per_residual
+    mailbox, graph, settings = task.mailbox, protocol.graph, protocol.settings
+    allowed_ms = settings.tolerance_ms / (graph.diameter / rho + len(graph.edges) / len(graph))
     most_rounds = settings.rounds or settings.max_rounds
+    duals = _Duals(mailbox, protocol.encoding, rho * task.start)
     waves = _Waves(mailbox)
-
-    # Until a neighbour speaks, it is taken to hold the same value as this agent.
-    theirs = np.tile(rho * task.start, (len(neighbours), 1))
-    ours = np.zeros_like(theirs)
-    unheard = set(neighbours)
-    changes: dict[int, Floats] = dict(enumerate(theirs))
-    rounds = 0
+    sent, rounds = duals.send(dict(enumerate(duals.theirs))), 1
     while True:
-        for row, change in changes.items():
-            body = encoding.encode(change)
-            ours[row] += encoding.decode([body])[0]
-            mailbox.send([neighbours[row]], _VALUES + body)
-        waves.sent += len(changes)
-        rounds += bool(changes)
-        yield Wait.TICK if changes else Wait.ANY
-
+        yield Wait.TICK if sent else Wait.ANY
         for sender, message in mailbox.drain():
-            if not message.startswith(_VALUES):
+            if message.startswith((_VALUES, _CREDIT)):
+                duals.take(sender, message)
+            else:
                 waves.note(message)
-                continue
-            row = neighbours.index(sender)
-            if sender in unheard:
-                unheard.remove(sender)
-                theirs[row] = 0
-            theirs[row] += encoding.decode([message[1:]])[0]
-            waves.received += 1
 
-        estimate = (task.start + theirs.sum(axis=0)) / (1 + rho * len(neighbours))
-        residuals = 2 * rho * estimate - theirs - ours
+        estimate = (task.start + duals.theirs.sum(axis=0)) / (1 + rho * len(duals.theirs))
+        residuals = 2 * rho * estimate - duals.theirs - duals.ours
         effects_ms = task.effect_ms(residuals)
-        noise = _ROUNDING * max(np.abs(theirs).max(), np.abs(ours).max())
+        noise = _ROUNDING * max(np.abs(duals.theirs).max(), np.abs(duals.ours).max())
         due = (effects_ms > allowed_ms * SHARE_OF_TOLERANCE) & (np.abs(residuals).max(1) > noise)
         rows = np.flatnonzero(due).tolist() if rounds < most_rounds else []
-        changes = {row: relaxation * residuals[row] for row in rows}
-        if not changes:
-            waves.report(bool(settings.rounds or effects_ms.max() <= allowed_ms))
+        sent = duals.send({row: relaxation * residuals[row] for row in rows})
+        rounds += sent
+        if not rows:
+            accurate = bool(settings.rounds or effects_ms.max() <= allowed_ms)
+            waves.report(duals.sent, duals.received, accurate)
             if waves.verdict:
                 return Agreement(estimate, rounds, reached=waves.verdict == _REACHED)
+
+
+class _Duals:
+    """The z of one agent's links, a row for each neighbour, and the messages that move them."""
+
+    def __init__(self, mailbox: Mailbox, encoding: Encoding, initial: Floats) -> None:
+        self._mailbox, self._encoding = mailbox, encoding
+        links = len(mailbox.neighbours)
+        # Until a neighbour speaks, it is taken to hold the same value as this agent.
+        self.theirs = np.tile(initial, (links, 1))
+        self.ours = np.zeros_like(self.theirs)
+        self.sent = self.received = 0
+        self._unheard = set(range(links))
+        self._credit, self._owed = [_WINDOW] * links, [0] * links
+
+    def take(self, sender: int, message: bytes) -> None:
+        row = self._mailbox.neighbours.index(sender)
+        self._credit[row] += message[1]
+        if message.startswith(_VALUES):
+            if row in self._unheard:
+                self._unheard.remove(row)
+                self.theirs[row] = 0
+            self.theirs[row] += self._encoding.decode([message[2:]])[0]
+            self._owed[row] += 1
+            self.received += 1
+
+    def send(self, changes: dict[int, Floats]) -> bool:
+        """Send those changes that credit allows, and return whether there was one."""
+        before = self.sent
+        for row, peer in enumerate(self._mailbox.neighbours):
+            credit = bytes([self._owed[row]])
+            if row in changes and self._credit[row]:
+                body = self._encoding.encode(changes[row])
+                self.ours[row] += self._encoding.decode([body])[0]
+                self._mailbox.send([peer], _VALUES + credit + body)
+                self._credit[row] -= 1
+                self._owed[row] = 0
+                self.sent += 1
+            elif 2 * self._owed[row] >= _WINDOW:
+                self._mailbox.send([peer], _CREDIT + credit, control=True)
+                self._owed[row] = 0
+        return self.sent > before
 
 
 class _Waves:
     """One agent's part in finding that all agents are silent."""
 
     def __init__(self, mailbox: Mailbox) -> None:
-        self.sent = self.received = 0
         self.verdict = b""
         self._mailbox = mailbox
         self._parent = mailbox.graph.parent.get(mailbox.me)
@@ -100,14 +128,12 @@ class _Waves:
         else:
             self.verdict = message
 
-    def report(self, accurate: bool) -> None:
+    def report(self, sent: int, received: int, accurate: bool) -> None:
         """Called while this agent is silent. Pass the wave up if all children have answered."""
         if not self._asked or len(self._tallies) < len(self._children):
             return
-        sent, received, accurates = zip(
-            *self._tallies, (self.sent, self.received, accurate), strict=True
-        )
-        counts = (sum(sent), sum(received))
+        sents, receiveds, accurates = zip(*self._tallies, (sent, received, accurate), strict=True)
+        counts = (sum(sents), sum(receiveds))
         self._tallies, self._asked = [], False
         if self._parent is not None:
             tally = _TALLY.pack(*counts, all(accurates))

@@ -11,6 +11,7 @@ stamp that the acknowledgement returns, from which the sender learns the round t
 import math
 import struct
 from dataclasses import dataclass
+from itertools import islice, takewhile
 
 from distkkf.consensus.mailbox import Outgoing
 
@@ -20,6 +21,7 @@ _HEADER = struct.Struct("<BIIf")
 _NO_FRAME = 0xFFFFFFFF
 _SHORTEST_WAIT_MS = 1.0
 _WAITS_BEFORE_PING = 4
+_FRAMES_PER_TRY = 16
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -42,6 +44,7 @@ class Channel:
         self._outbox = outbox
         self._unacknowledged: dict[int, tuple[int, bytes]] = {}
         self._early: dict[int, tuple[int, bytes]] = {}
+        self._unacknowledged_bytes = 0
         self._sent = self._received = 0
         self._watched = False
         self._tries = 0
@@ -50,6 +53,7 @@ class Channel:
 
     def send(self, kind: int, body: bytes, control: bool, now_ms: float) -> None:
         self._unacknowledged[self._sent] = (kind, body)
+        self._unacknowledged_bytes += len(body)
         self._post(kind, self._sent, now_ms, body, control)
         self._sent += 1
         self.due_ms = min(self.due_ms, now_ms + self._wait_ms())
@@ -66,7 +70,7 @@ class Channel:
         """Take a frame, and return what is now deliverable as (kind, body)."""
         kind, number, received, stamp_ms = _HEADER.unpack_from(frame)
         self._tries = 0
-        confirmed = [sent for sent in self._unacknowledged if sent < received]
+        confirmed = list(takewhile(lambda sent: sent < received, self._unacknowledged))
         deliverable = []
         if kind == _ACK:
             confirmed.append(number)
@@ -82,7 +86,8 @@ class Channel:
             self._post(_ACK, number, stamp_ms)
         oldest = next(iter(self._unacknowledged), None)
         for sent in confirmed:
-            self._unacknowledged.pop(sent, None)
+            if sent in self._unacknowledged:
+                self._unacknowledged_bytes -= len(self._unacknowledged.pop(sent)[1])
         if not self._unacknowledged:
             self._rest(now_ms)
         elif oldest not in self._unacknowledged:
@@ -97,7 +102,7 @@ class Channel:
         if self._tries >= patience.retries and silence_ms >= patience.timeout_ms:
             return False
         self._tries += 1
-        for number, (kind, body) in self._unacknowledged.items():
+        for number, (kind, body) in islice(self._unacknowledged.items(), _FRAMES_PER_TRY):
             self._post(kind, number, now_ms, body)
         if not self._unacknowledged:
             self._post(_PING, _NO_FRAME, now_ms)
@@ -114,8 +119,7 @@ class Channel:
     def _wait_ms(self) -> float:
         # Uneven waits keep two senders from overflowing the same queue at every try.
         self._stagger = (self._stagger + _GOLDEN_RATIO) % 1
-        queued_bytes = sum(len(body) for _, body in self._unacknowledged.values())
-        expected_ms = self.round_trip_ms + queued_bytes * self._patience.ms_per_byte
+        expected_ms = self.round_trip_ms + self._unacknowledged_bytes * self._patience.ms_per_byte
         return (expected_ms + _SHORTEST_WAIT_MS) * (1.2 + 0.2 * self._stagger)
 
     def _post(

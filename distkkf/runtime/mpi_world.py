@@ -24,6 +24,7 @@ FIRST_FREE_TAG = 2
 _SENDS_BETWEEN_SWEEPS = 32
 _POLLS_BEFORE_YIELD = 20
 _SPIN_S = 0.005
+_SLOW_YIELD_S, _CROWDED_FOR_S = 0.001, 0.1
 _LONGEST_NAP_S = 0.002
 _WAIT_FOR_ABORT_S = 20.0
 
@@ -53,7 +54,7 @@ class World:
         self._status = MPI.Status()
         self._requests: list[MPI.Request] = []  # each holds on to its buffer
         self._idle_polls = 0
-        self._idle_since_s = 0.0
+        self._idle_since_s = self._crowded_until_s = 0.0
 
     def send(self, rank: int, tag: int, data: bytes) -> None:
         self._requests.append(self._comm.Isend(data, rank, tag))
@@ -82,11 +83,15 @@ class World:
         if self._idle_polls <= _POLLS_BEFORE_YIELD:
             self._idle_since_s = time.monotonic()
             return 0.0
-        idle_s = time.monotonic() - self._idle_since_s
-        if idle_s < _SPIN_S:
-            os.sched_yield()
+        now_s = time.monotonic()
+        idle_s = now_s - self._idle_since_s
+        if idle_s > _SPIN_S or now_s < self._crowded_until_s:
+            time.sleep(min(idle_s / 50, _LONGEST_NAP_S) + 1e-6)
         else:
-            time.sleep(min(idle_s / 50, _LONGEST_NAP_S))
+            os.sched_yield()
+            # A busy process keeps the core for a whole time slice. A sleeper gets it back sooner.
+            if time.monotonic() - now_s > _SLOW_YIELD_S:
+                self._crowded_until_s = now_s + _CROWDED_FOR_S
         return idle_s
 
     def listen(self) -> tuple[int, Any]:

@@ -87,7 +87,7 @@ class Layout:
                 f"{', '.join(NEIGHBOUR_GRAPHS)}{suggest(file.name, NEIGHBOUR_GRAPHS)}"
             )
         number = {name: agent for agent, name in enumerate(self._agents)}
-        pairs = read_neighbour_pairs(file)
+        pairs = read_neighbour_pairs(file, self._experiment.warnings)
         for name in sorted({name for pair in pairs for name in pair} - set(number)):
             raise InputError(f"{file}: {name!r} is not an agent{suggest(name, number)}")
         return [(number[a], number[b]) for a, b in pairs]

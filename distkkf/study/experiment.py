@@ -53,7 +53,9 @@ class Experiment:
         self._delays_ms = inputs.delays_ms
         self._link_covariance = None
         if file := scenario.model.link_covariance:
-            self._link_covariance = read_link_covariance(file, self.network.link_names)
+            self._link_covariance = read_link_covariance(
+                file, self.network.link_names, self.warnings
+            )
         self._stored = self._read_model()
 
         seen = 0

@@ -22,8 +22,9 @@ def main():
         for settings in series:
             summary, _, peak_bytes = timed_run(settings | {"consensus.payload": "measurements"})
             slots, seconds, traffic = summary["slots"], summary["wall_s"], summary["traffic"]
+            probes = settings.get("probing.paths", 30)
             print(
-                f"{summary['agents']:>6}{summary['paths']:>9,}{settings.get('probing.paths', 30):>7}"
+                f"{summary['agents']:>6}{summary['paths']:>9,}{probes:>7}"
                 f"{slots:>7}{seconds:>9.1f}{1e3 * seconds / slots:>9.1f}{peak_bytes / 1e6:>8.0f}"
                 f"{summary['rounds_mean']:>8.0f}{traffic['messages'] / slots:>15,.0f}"
                 f"{traffic['payload_bytes'] / slots / 1e6:>9.2f}",

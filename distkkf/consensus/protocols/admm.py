@@ -23,8 +23,8 @@ from distkkf.consensus.mailbox import Conversation
 from distkkf.consensus.protocol import Agreement, Task
 from distkkf.scenario.schema import ConsensusSettings
 
-# Stale values make over-relaxation overshoot.
-_ASYNCHRONOUS_RELAXATION = 0.5
+# With stale values, as much relaxation as suits rounds would overshoot.
+_ASYNCHRONOUS_RELAXATION = 0.7
 
 
 class Admm(Averaging):

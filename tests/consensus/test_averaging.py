@@ -1,0 +1,146 @@
+"""Averaging protocols, with agents wired together in memory."""
+
+from collections import deque
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from distkkf import RunError, Task
+from distkkf.consensus.graph import NeighbourGraph
+from distkkf.consensus.mailbox import Mailbox
+from distkkf.consensus.registry import find_protocol
+from distkkf.network.topology import load_topology
+from distkkf.scenario.schema import ConsensusSettings
+
+
+def neighbour_graph(graph):
+    graph = nx.convert_node_labels_to_integers(graph)
+    return NeighbourGraph(graph, graph.edges, np.ones((len(graph), len(graph))))
+
+
+def average(name, graph, vectors, spread=1.0, subjects=None, **settings):
+    """Return each agent's agreement, and the estimates as rounds × agents × values."""
+    protocol = find_protocol(name)(graph, ConsensusSettings(**settings))
+    mailboxes, histories, queue = [], [], deque()
+    for me, vector in enumerate(vectors):
+        mailboxes.append(Mailbox(me, graph))
+        histories.append([])
+        mailboxes[me].set_subject(subjects[me] if subjects else b"")
+        task = Task(mailboxes[me], vector, None, vector, spread, history=histories[me])
+        mailboxes[me].start(protocol.run(task), 0.0)
+
+    def collect(mailbox):
+        queue.extend(
+            (mailbox.me, peer, data) for peers, data, _ in mailbox.outbox for peer in peers
+        )
+        mailbox.outbox.clear()
+
+    for mailbox in mailboxes:
+        collect(mailbox)
+    while queue:
+        sender, receiver, data = queue.popleft()
+        mailboxes[receiver].receive(sender, data, 0.0)
+        collect(mailboxes[receiver])
+    return [mailbox.outcome for mailbox in mailboxes], np.array(histories).swapaxes(0, 1)
+
+
+def textbook_admm(graph, vectors, rho, relaxation):
+    """Relaxed ADMM with a dual variable at each end of each link. Yields the estimates."""
+    tails, heads = np.array([*graph.edges, *(edge[::-1] for edge in graph.edges)]).T
+    reverse = np.roll(np.arange(len(tails)), len(graph.edges))
+    incidence = np.eye(len(graph))[tails].T
+    # Start from duals that are equal at both ends of a link and that give x = u.
+    ends = incidence + incidence[:, reverse]
+    pulls = rho * incidence.sum(axis=1, keepdims=True) * vectors
+    duals, estimates = 2 * ends.T @ np.linalg.solve(ends @ ends.T, pulls), vectors
+    while True:
+        duals = (1 - relaxation) * duals + relaxation * (
+            2 * rho * estimates[heads] - duals[reverse]
+        )
+        estimates = (vectors + incidence @ duals) / (1 + rho * incidence.sum(axis=1, keepdims=True))
+        yield estimates
+
+
+def rounds_to_accuracy(estimates, vectors, most):
+    mean = vectors.mean(axis=0)
+    allowed = 1e-9 * np.abs(vectors - mean).max()
+    for rounds, estimate in zip(range(1, most), estimates, strict=False):
+        if np.abs(estimate - mean).max() <= allowed:
+            return rounds
+    return most
+
+
+def test_admm_matches_the_form_with_a_dual_for_each_link():
+    graph = neighbour_graph(nx.lollipop_graph(4, 3))
+    vectors = np.random.default_rng(1).normal(size=(7, 3))
+    _, estimates = average("admm", graph, vectors, rounds=15, rho=0.7, relaxation=0.8)
+    for ours, theirs in zip(estimates, textbook_admm(graph, vectors, 0.7, 0.8), strict=False):
+        np.testing.assert_allclose(ours, theirs, atol=1e-13)
+
+
+def test_gossip_is_a_power_of_the_metropolis_matrix():
+    vectors = np.random.default_rng(1).normal(size=(3, 2))
+    metropolis = np.array([[2, 1, 0], [1, 1, 1], [0, 1, 2]]) / 3
+    _, estimates = average("gossip", neighbour_graph(nx.path_graph(3)), vectors, rounds=6)
+    np.testing.assert_allclose(estimates[-1], np.linalg.matrix_power(metropolis, 6) @ vectors)
+
+
+def test_chebyshev_shrinks_the_slowest_mode_by_the_chebyshev_polynomial():
+    # On a ring of 8 the Metropolis Laplacian has the eigenvalues (2 - 2 cos(2πk / 8)) / 3.
+    slowest, fastest = (2 - np.sqrt(2)) / 3, 4 / 3
+    vectors = np.cos(2 * np.pi * np.arange(8) / 8)[:, None]
+    _, estimates = average("chebyshev", neighbour_graph(nx.cycle_graph(8)), vectors, rounds=7)
+    factor = np.cosh(7 * np.arccosh((fastest + slowest) / (fastest - slowest)))
+    np.testing.assert_allclose(estimates[-1], vectors / factor, rtol=1e-3, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "topology", ["topozoo/Abilene", "sndlib/geant", "sndlib/germany50", "topozoo/TataNld"]
+)
+def test_default_admm_is_within_a_quarter_of_a_grid_search(topology):
+    graph = neighbour_graph(load_topology(topology)[0])
+    vectors = np.random.default_rng(7).normal(size=(len(graph), 8))
+    ours = rounds_to_accuracy(average("admm", graph, vectors, rounds=300)[1], vectors, 300)
+    best = 300
+    for rho in np.geomspace(0.5, 6, 60):
+        for relaxation in 0.99, 0.96, 0.93, 0.9, 0.85, 0.7:
+            best = rounds_to_accuracy(textbook_admm(graph, vectors, rho, relaxation), vectors, best)
+    print(f"{topology}: {ours} rounds by default, {best} at best")
+    assert ours <= 1.25 * best < 300
+
+
+@pytest.mark.parametrize("encoding", ["float64", "float32", "delta8"])
+@pytest.mark.parametrize("name", ["admm", "gossip", "chebyshev"])
+@pytest.mark.parametrize("seed", range(4))
+def test_agents_stop_within_the_tolerance_even_if_the_first_guess_is_wrong(name, encoding, seed):
+    graph = neighbour_graph(nx.connected_watts_strogatz_graph(5 + 4 * seed, 3, 0.3, seed=seed))
+    vectors = 100 * np.random.default_rng(seed).standard_cauchy((len(graph), 5))
+    agreements, _ = average(name, graph, vectors, 1e-9, encoding=encoding, tolerance_ms=1e-5)
+    assert all(agreement.reached for agreement in agreements)
+    assert len({agreement.rounds for agreement in agreements}) == 1
+    for agreement in agreements:
+        np.testing.assert_allclose(agreement.total, vectors.mean(axis=0), atol=0.2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("limit", [{"tolerance_ms": 1e-30}, {"max_rounds": 5}])
+def test_agents_say_so_when_they_cannot_reach_the_tolerance(limit):
+    vectors = np.random.default_rng(1).normal(size=(6, 20))
+    agreements, _ = average("admm", neighbour_graph(nx.path_graph(6)), vectors, **limit)
+    assert not any(agreement.reached for agreement in agreements)
+
+
+def test_neighbours_with_different_subjects_notice():
+    graph = neighbour_graph(nx.path_graph(3))
+    with pytest.raises(RunError, match="disagree on the probes"):
+        average("admm", graph, np.ones((3, 2)), subjects=[b"x", b"x", b"y"])
+
+
+def test_the_graph_stays_connected_whoever_is_absent():
+    random = np.random.default_rng(3)
+    for seed in range(30):
+        graph = neighbour_graph(nx.random_labeled_tree(12, seed=seed))
+        absent = frozenset(random.choice(12, random.integers(1, 12), replace=False).tolist())
+        rest = graph.without(absent)
+        assert set(rest.members) == set(range(12)) - absent
+        assert nx.is_connected(nx.Graph(rest.neighbours))
