@@ -1,10 +1,9 @@
 """A fit with nothing to tune: the three covariances of components.py, in three steps.
 
 1. Give each link and each path its own variance, by maximum likelihood.
-2. Learn the correlations that the routes do not explain, and keep as much of them as helps to
-   predict training slots that they were not learnt from.
-3. Move a little toward a network whose links are all alike and whose paths are all alike, since
-   one that was quiet in training need not stay so.
+2. Learn the correlations that the routes do not explain, and keep them if they help to predict
+   training slots that they were not learnt from.
+3. Raise every variance to a share of the typical one: what was quiet in training need not stay so.
 
 Every constant is a count or a ratio, so the fit does not depend on the unit.
 """
@@ -23,13 +22,16 @@ MOST_PATHS = 1000
 _FIRST_SHARES = np.array([0.01, 0.1, 0.1])  # of a path's variance: level, burst, white
 _VARIANCE_PASSES = 10
 _LARGEST_STEP = 10.0
-_CORRELATION_PASSES = 2
+_CORRELATION_PASSES = 4
 _PRIOR_SLOTS = 10.0  # the weight of step 1's covariances in step 2
-_CORRELATION_WEIGHTS = (0.0, 0.5, 1.0)
+_CORRELATION_WEIGHTS = (1.0, 0.5)
 _HELD_OUT_SHARE = 0.25
+_LEAST_GAIN = 0.02  # in held-out error; chance often gives less
 _RUN_IN_SLOTS = 50
-_LINKS_ALIKE = np.array([0.005, 0.005, 0.05])  # step 3's weights: level, burst, white
-_PATHS_ALIKE = np.array([0.02, 0.02, 0.2])
+_LINK_FLOORS = np.array([0.005, 0.005, 0.1])  # step 3's shares: level, burst, white
+_PATH_FLOORS = np.array([0.05, 0.02, 0.4])
+# The level's floor as a share of all three, so that a first lasting change is still followed.
+_LEAST_DRIFT = 1e-4
 _OUTLYING_SHARE = 0.05
 
 
@@ -40,11 +42,10 @@ def fit_auto(training_ms: Floats, routing: csr_array) -> Model:
     components = Components(training_ms, routing)
     on_links, on_paths = _fit_variances(components, training_ms)
     routed = _covariances(components.routing, on_links, on_paths)
-    hedge = _hedge(components, on_links, on_paths)
-    weight = _correlation_weight(components, routed, hedge, training_ms)
-    if weight:
-        hedge += weight * (_fit_correlations(components, routed, training_ms) - routed)
-    return components.model(routed + hedge)
+    hedged = routed + _hedge(components, on_links, on_paths)
+    if weight := _correlation_weight(components, routed, hedged, training_ms):
+        hedged += weight * (_fit_correlations(components, routed, training_ms) - routed)
+    return components.model(hedged)
 
 
 def _trimmed(training_ms: Floats) -> Floats:
@@ -112,19 +113,23 @@ def _fit_correlations(components: Components, routed: Floats, training_ms: Float
 
 
 def _correlation_weight(
-    components: Components, routed: Floats, hedge: Floats, training_ms: Floats
+    components: Components, routed: Floats, hedged: Floats, training_ms: Floats
 ) -> float:
-    """Return the share of step 2 that best predicts the last slots, when fitted to the others."""
+    """Return the largest share of step 2 that helps on the last slots, fitted to the others.
+
+    Step 1 has seen those slots, which tilts the test against step 2; hence largest, and not best.
+    """
     split = round((1 - _HELD_OUT_SHARE) * len(training_ms))
     change = _fit_correlations(components, routed, training_ms[:split]) - routed
     start = max(0, split - _RUN_IN_SLOTS)
 
     def held_out_error_ms2(weight: float) -> float:
-        model = components.model(routed + weight * change + hedge)
+        model = components.model(hedged + weight * change)
         errors_ms = left_out_errors_ms(model, training_ms[start:])[split - start :]
         return float(np.nanmean(errors_ms**2))
 
-    return min(_CORRELATION_WEIGHTS, key=held_out_error_ms2)
+    to_beat_ms2 = (1 - _LEAST_GAIN) * held_out_error_ms2(0.0)
+    return next((w for w in _CORRELATION_WEIGHTS if held_out_error_ms2(w) < to_beat_ms2), 0.0)
 
 
 def _hedge(components: Components, on_links: Floats, on_paths: Floats) -> Floats:
@@ -133,12 +138,18 @@ def _hedge(components: Components, on_links: Floats, on_paths: Floats) -> Floats
     typical_link = _typical(on_links @ routing.T) / routing.sum(axis=1).mean()
     return _covariances(
         routing,
-        np.maximum(_LINKS_ALIKE[:, None] * typical_link - on_links, 0),
-        np.maximum(_PATHS_ALIKE[:, None] * _typical(on_paths) - on_paths, 0),
+        _shortfall(on_links, typical_link, _LINK_FLOORS),
+        _shortfall(on_paths, _typical(on_paths), _PATH_FLOORS),
     )
+
+
+def _shortfall(variances: Floats, typical: Floats, shares: Floats) -> Floats:
+    floors = shares * typical
+    floors[0] = max(floors[0], _LEAST_DRIFT * typical.sum())
+    return np.maximum(floors[:, None] - variances, 0)
 
 
 def _typical(variances: Floats) -> Floats:
     """Return each row's mean, with its largest entries capped so that one spike cannot set it."""
     cap = np.quantile(variances, 1 - _OUTLYING_SHARE, axis=1, keepdims=True, method="lower")
-    return np.minimum(variances, cap).mean(axis=1, keepdims=True)
+    return np.minimum(variances, cap).mean(axis=1)

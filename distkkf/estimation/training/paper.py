@@ -23,6 +23,8 @@ from distkkf.estimation.training.measurements import path_means_ms, require_enou
 MOST_PATHS = 1000
 # The paper does not give M(0). This is M(0) / (G + I): wide, and not confined to the range of R.
 _INITIAL_VARIANCE_MS2 = 100.0
+# The sums leave out this share of the slots, in which M falls from M(0): that fall would swamp Ĉη.
+_SETTLING_SHARE = 0.1
 
 
 def fit_paper(
@@ -46,7 +48,7 @@ def fit_paper(
         observed = np.flatnonzero(~np.isnan(delays_ms))
         step = Step(model, covariance, observed)
         new_trend, _ = step.apply(trend, delays_ms[observed])
-        if slot:
+        if slot >= _SETTLING_SHARE * slots:
             moments.add_change(
                 new_trend - damping * trend, step.covariance - damping**2 * covariance
             )

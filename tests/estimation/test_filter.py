@@ -1,0 +1,176 @@
+import copy
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+from filterpy.kalman import predict, update
+from numpy.testing import assert_allclose, assert_array_equal
+from small_models import (
+    LINKS,
+    PATHS,
+    PROPAGATION_MS,
+    ROUTING,
+    joint_covariance,
+    random_covariance,
+    random_model,
+    routes_on,
+    trace_ms,
+)
+
+from distkkf.errors import RunError
+from distkkf.estimation.filter import CentralFilter, Step, forecast_ms, forecast_variances_ms2
+from distkkf.estimation.model import link_model, path_model
+
+MODELS = {
+    "random walk": random_model(1),
+    "damped": random_model(2, damping=0.8),
+    "links": random_model(3, basis=ROUTING),
+    "damped by coordinate": random_model(4, basis=ROUTING, damping=np.linspace(0.2, 1, LINKS)),
+}
+
+
+def probes(random, paths, count):
+    return np.sort(random.choice(paths, count, replace=False))
+
+
+@pytest.mark.parametrize("damping", [1.0, 0.9])
+def test_agrees_with_filterpy_plus_the_kriging_formula(damping):
+    links = link_model(ROUTING, gamma=1, eta=0.01, m0=100, sigma2=0.01, damping=damping)
+    model = path_model(links, eta_path=0.002, m0_path=1)
+    central, random = CentralFilter(model), np.random.default_rng(0)
+    trend, covariance = np.zeros(PATHS), model.initial_covariance
+    for delays_ms in trace_ms(200):
+        observed = probes(random, PATHS, 7)
+        selection = np.eye(PATHS)[observed]
+        noise = selection @ model.spatial_noise @ selection.T + 0.01 * np.eye(7)
+        trend, covariance = predict(trend, covariance, damping * np.eye(PATHS), model.trend_noise)
+        trend, covariance = update(trend, covariance, delays_ms[observed], noise, selection)
+        residual = np.linalg.solve(noise, delays_ms[observed] - trend[observed])
+
+        central.update(observed, delays_ms[observed])
+
+        kriged_ms = trend + model.spatial_noise @ selection.T @ residual
+        assert_allclose(central.predicted_ms(), kriged_ms, rtol=0, atol=1e-8)
+        assert_allclose(central.covariance, covariance, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_predictions_and_forecasts_equal_conditioning_the_joint_gaussian(model):
+    counts, ahead, random = [3, 0, 5, 1, 4], 3, np.random.default_rng(0)
+    joint = joint_covariance(model, len(counts) + ahead)
+    central, known, departures_ms = CentralFilter(model), [], []
+
+    def conditioned(slot):
+        wanted = slot * model.paths + np.arange(model.paths)
+        cross = joint[np.ix_(known, wanted)]
+        weights = np.linalg.solve(joint[np.ix_(known, known)], cross)
+        variances_ms2 = joint[wanted, wanted] - (weights * cross).sum(axis=0)
+        return np.array([model.mean_ms + departures_ms @ weights, variances_ms2])
+
+    for slot, count in enumerate(counts):
+        observed, departure_ms = probes(random, model.paths, count), random.normal(size=count)
+        known += list(slot * model.paths + observed)
+        departures_ms += list(departure_ms)
+
+        step = central.update(observed, model.mean_ms[observed] + departure_ms)
+
+        now = np.array([central.predicted_ms(), step.variances_ms2()])
+        assert_allclose(np.delete(now - conditioned(slot), observed, axis=1), 0, atol=1e-9)
+        later = (
+            forecast_ms(model, central.trend, ahead),
+            forecast_variances_ms2(model, central.covariance, ahead),
+        )
+        assert_allclose(later, conditioned(slot + ahead), rtol=0, atol=1e-9)
+
+
+def test_error_covariance_is_proposition_1():
+    model = replace(random_model(5), probe_noise_ms2=np.full(8, 0.1))
+    observed = np.array([1, 4, 6])
+    signal = model.initial_covariance + model.trend_noise + model.spatial_noise
+    selection = np.eye(8)[observed]
+    stated = np.linalg.inv(np.linalg.inv(signal) + selection.T @ selection / 0.1)
+
+    step = Step(model, model.initial_covariance, observed)
+
+    assert_allclose(step.error_covariance(), stated, atol=1e-10)
+
+
+def test_errors_on_synthetic_delays_have_the_stated_covariance():
+    settings = {"gamma": 1.0, "eta": 0.2, "sigma2": 0.3, "damping": 0.9}
+    model = path_model(link_model(ROUTING, m0=0, mean_ms=PROPAGATION_MS, **settings))
+    central, observed = CentralFilter(model), np.arange(0, PATHS, 4)
+    errors_ms = []
+    for delays_ms in trace_ms(10_000, **settings):
+        step = central.update(observed, delays_ms[observed])
+        errors_ms.append(np.delete(central.predicted_ms() - delays_ms, observed))
+    others = np.delete(np.arange(PATHS), observed)
+    stated = (step.error_covariance() + 0.3 * np.eye(PATHS))[np.ix_(others, others)]
+
+    whitened = np.linalg.solve(np.linalg.cholesky(stated), np.transpose(errors_ms[100:]))
+
+    assert_allclose(whitened @ whitened.T / whitened.shape[1], np.eye(len(others)), atol=0.08)
+
+
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_the_gains_give_the_same_step(model):
+    observed, trend = np.array([0, 3, 5]), np.linspace(-1, 1, model.coordinates)
+    step = Step(model, model.initial_covariance, observed)
+    measured_ms = np.array([20.0, 30.0, 10.0])
+    innovation_ms = measured_ms - step.expected_ms(trend)
+
+    new_trend, prediction = step.apply(trend, measured_ms)
+
+    assert_allclose(new_trend, model.damping * trend + step.trend_gain @ innovation_ms)
+    assert_allclose(prediction, model.damping * trend + step.prediction_gain @ innovation_ms)
+
+
+@pytest.mark.parametrize("moving", [False, True], ids=["fixed", "random"])
+def test_covariance_stays_symmetric_and_semidefinite_through_gaps(moving):
+    model = path_model(link_model(ROUTING, gamma=1, eta=0.01, m0=100, sigma2=1e-6))
+    central, random = CentralFilter(model), np.random.default_rng(0)
+    delays_ms = trace_ms(10_000, gaps=0.2)
+    delays_ms[3000:3500] = np.nan
+    for slot, row_ms in enumerate(delays_ms):
+        observed = probes(random, PATHS, 20) if moving else np.arange(8)
+        central.update(observed, row_ms[observed])
+        if slot % 250 == 249:
+            assert_array_equal(central.covariance, central.covariance.T)
+            values = np.linalg.eigvalsh(central.covariance)
+            assert values[0] > -1e-11 * values[-1]
+    assert np.isfinite(central.predicted_ms()).all()
+
+
+def test_link_form_equals_path_form():
+    routing, _ = routes_on(nx.grid_graph([4, 4], periodic=True))  # several blocks of the mirror
+    random = np.random.default_rng(0)
+    spatial = random_covariance(random, routing.shape[1])
+    on_links = link_model(routing, gamma=2, eta=0.1, m0=100, sigma2=0.01, link_covariance=spatial)
+    links, paths = CentralFilter(on_links), CentralFilter(path_model(on_links))
+    for count in random.integers(0, 40, 60):
+        observed, measured_ms = probes(random, on_links.paths, count), random.normal(20, 1, count)
+        steps = links.update(observed, measured_ms), paths.update(observed, measured_ms)
+        assert_allclose(links.predicted_ms(), paths.predicted_ms(), rtol=0, atol=1e-8)
+        assert_allclose(steps[0].variances_ms2(), steps[1].variances_ms2(), rtol=0, atol=1e-8)
+
+
+def test_path_variances_of_a_large_network(monkeypatch):
+    monkeypatch.setattr("distkkf.estimation.model._SMALL_PRODUCT", 0)
+    model = MODELS["links"]
+    expected = (ROUTING @ model.trend_noise @ ROUTING.T).diagonal()
+    assert_allclose(model.path_variances(model.trend_noise), expected)
+
+
+def test_a_lost_probe_costs_only_its_own_value_and_copies_are_independent():
+    lossy = CentralFilter(MODELS["damped"])
+    whole = copy.copy(lossy)
+    lossy.update(np.array([1, 2, 5]), np.array([10.0, np.nan, 30.0]))
+    whole.update(np.array([1, 5]), np.array([10.0, 30.0]))
+    assert_array_equal(lossy.predicted_ms(), whole.predicted_ms())
+    assert_array_equal(lossy.covariance, whole.covariance)
+
+
+def test_a_singular_innovation_covariance_is_reported_and_not_patched():
+    model = link_model(ROUTING, gamma=1, eta=1, m0=1e12, sigma2=1e-12)
+    with pytest.raises(RunError, match=r"raise model\.sigma2"):
+        Step(model, model.initial_covariance, np.arange(PATHS))
