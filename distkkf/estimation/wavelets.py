@@ -96,7 +96,7 @@ def diffusion_wavelets(operator: Floats) -> tuple[Floats, Ints]:
     Scale k holds what survives the operator's power 2ᵏ⁻¹ but not its power 2ᵏ.
     """
     smooth = np.eye(len(operator))  # the scaling functions of the current scale
-    levels = []
+    levels: list[Floats] = []
     while len(levels) < _SCALES and smooth.shape[1] > 1:
         kept = _pivoted_span(operator)
         levels.append(smooth @ _pivoted_span(np.eye(len(kept)) - kept @ kept.T))
