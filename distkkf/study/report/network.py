@@ -41,7 +41,8 @@ def network_chart(result: Result) -> Chart | None:
     _draw_links(figure, axes, points[links], bytes_a_slot, widest_pt=2.0 if crowded else 3.5)
     is_agent = np.isin(nodes, arrays["agents"])
     fills = np.where(is_agent, INK, "white").tolist()
-    axes.scatter(*points.T, s=3 if crowded else 20, c=fills, edgecolors=INK, lw=0.6, zorder=3)
+    x, y = points.T
+    axes.scatter(x, y, s=3 if crowded else 20, c=fills, edgecolors=INK, lw=0.6, zorder=3)
     if not crowded:
         _label_nodes(axes, points, nodes.tolist(), np.argsort(~is_agent, kind="stable"))
     return Chart("network", "Traffic on each link", _caption(result, slots_run), figure)
@@ -58,9 +59,9 @@ def _caption(result: Result, slots_run: int) -> str:
             f"busiest link, {' – '.join(busiest['ends'])}, carries "
             f"{size(busiest['bytes'] / slots_run)}. "
         )
-    if idle := np.count_nonzero(arrays["link_traffic_total"] == 0):
+    if idle := int((arrays["link_traffic_total"] == 0).sum()):
         text += f"Dotted: {counted(idle, 'link')} that carried nothing. "
-    if unplaced := np.count_nonzero(np.isnan(arrays["node_positions"]).any(axis=1)):
+    if unplaced := int(np.isnan(arrays["node_positions"]).any(axis=1).sum()):
         text += f"The input gives no position for {counted(unplaced, 'node')}."
     return text.strip()
 
@@ -75,7 +76,7 @@ def _positions(given: Floats, links: Ints) -> Floats:
     graph.add_edges_from(links.tolist())
     if span:
         fixed = {
-            node: (given[node] - given[known].min(axis=0)) / span for node in known.nonzero()[0]
+            node: (given[node] - given[known].min(axis=0)) / span for node in np.flatnonzero(known)
         }
         layout = nx.spring_layout(graph, 0.3 / np.sqrt(len(given)), fixed, list(fixed), seed=0)
     elif len(given) <= _MOST_NODES_FOR_KAMADA_KAWAI:

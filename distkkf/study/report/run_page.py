@@ -27,7 +27,7 @@ def write_run_report(result: Result, folder: Path) -> None:
         warnings=result.summary["warnings"],
         notes=result.summary["notes"],
         scenario=to_toml(result.scenario),
-        versions=result.summary["versions"],
+        versions=result.summary["versions"].items(),
     )
 
 

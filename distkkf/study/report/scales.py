@@ -49,15 +49,17 @@ def fit_scale(axes: Axes, which: Literal["x", "y"], values: ArrayLike) -> None:
     exponents = decades(positive)
     ticks = {10.0**exponent: power_of_ten(exponent) for exponent in exponents}
     low, high = min(ticks), max(ticks)
+    margin = (high / low) ** 0.05
     set_scale = axes.set_xscale if which == "x" else axes.set_yscale
     if len(positive) < len(known):
         set_scale("symlog", linthresh=low, linscale=0.7 * exponents.step)
         ticks[0.0] = "0"
-        limits = (-0.3 * low, high * 1.5)
+        limits = (-0.3 * low, margin * positive.max())
     else:
         set_scale("log")
-        margin = (high / low) ** 0.03
-        limits = (low / margin, high * margin)
+        limits = (positive.min() / margin, margin * positive.max())
+        if sum(limits[0] <= tick <= limits[1] for tick in ticks) < 3:
+            limits = (min(low, limits[0]), max(high, limits[1]))
     axes.set(**{f"{which}lim": limits})
     axis.set_major_locator(FixedLocator(list(ticks)))
     axis.set_major_formatter(lambda value, _: ticks.get(value, _short(value)))

@@ -70,7 +70,9 @@ def new_figure(height_in: float) -> Figure:
 
 
 def legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0.2)
+    axes.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=8, borderaxespad=0.2, columnspacing=1
+    )
 
 
 def plot_label(name: object, most_characters: int = 24) -> str:

@@ -1,0 +1,88 @@
+"""`distkkf sweep`."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+
+from distkkf.cli.common import progress_bar, read_scenario, say
+from distkkf.errors import InputError
+from distkkf.runtime.interrupt import stop_on_signal
+from distkkf.runtime.launcher import launched_as
+from distkkf.study.sweep.grid import parse_grid
+from distkkf.study.sweep.pool import Worker, local_workers, run_cells
+from distkkf.study.sweep.ranks import rank_workers
+from distkkf.study.sweep.store import TABLE, Store
+from distkkf.study.sweep.table import Sweep
+from distkkf.text import counted
+
+_MOST_ROWS, _MOST_PROBLEMS, _WIDEST_ENTRY = 30, 5, 40
+
+
+def execute(arguments: Namespace) -> bool:
+    on_ranks = launched_as()[1] > 1
+    with rank_workers() if on_ranks else local_workers(arguments.jobs) as workers:
+        if not workers:
+            return True
+        if on_ranks and arguments.jobs:
+            raise InputError("--jobs is for the local cores; under mpirun each rank runs one cell")
+        scenario = read_scenario(arguments)
+        grid = parse_grid(arguments.vary, scenario.seed, arguments.seeds)
+        store = Store(arguments.out, scenario, grid, arguments.overwrite)
+        _work(store, workers)
+    _show(store.sweep)
+    written = [str(arguments.out / TABLE)]
+    if scenario.output.report:
+        from distkkf.study.report import write_sweep_report  # Matplotlib is slow to load
+
+        with stop_on_signal():
+            write_sweep_report(store.sweep, arguments.out)
+        written.append(str(arguments.out / "report.html"))
+    say([f"{'Written':<12}{', '.join(written)}"])
+    return store.sweep.ok
+
+
+def _work(store: Store, workers: Sequence[Worker]) -> None:
+    cells, unfinished = len(store.sweep.outcomes), store.unfinished()
+    reused = cells - len(unfinished)
+    plan = f"running {len(unfinished):,}, {min(len(workers), len(unfinished)):,} at a time"
+    with stop_on_signal(insist=False) as stop:
+        say([f"{counted(cells, 'cell')}: {reused:,} done earlier" + f"; {plan}" * (reused < cells)])
+        with progress_bar("cells") as progress:
+            progress(reused, cells)
+            for done, ended in enumerate(run_cells(unfinished, workers, stop), reused + 1):
+                store.record(*ended)
+                progress(done, cells)
+        store.write_table()
+
+
+def _show(sweep: Sweep) -> None:
+    headings, rows = sweep.brief()
+    problems = sweep.problems()
+    lines = ["", *_aligned([headings, *rows[:_MOST_ROWS]], len(sweep.grid.axes) + 1)]
+    if len(rows) > _MOST_ROWS:
+        lines.append(f"... and {counted(len(rows) - _MOST_ROWS, 'more setting')}")
+    means = f"; the table gives means over {len(sweep.grid.seeds)} seeds"
+    lines += ["", f"{'Cells':<12}{sweep.tally()}{means * (len(sweep.grid.seeds) > 1)}"]
+    lines += [f"{'Problem':<12}{problem}" for problem in problems[:_MOST_PROBLEMS]]
+    if len(problems) > _MOST_PROBLEMS:
+        lines.append(f"{'':<12}... and {len(problems) - _MOST_PROBLEMS:,} more")
+    if any(outcome.status == "pending" for outcome in sweep.outcomes):
+        lines.append(f"{'PARTIAL':<12}interrupted; the same command resumes it")
+    say(lines, sweep.warnings())
+
+
+def _aligned(rows: list[list[str]], text_columns: int) -> list[str]:
+    """Rich's own table would cut figures short to fit a narrow terminal or a pipe."""
+    columns = []
+    for at, entries in enumerate(zip(*rows, strict=True)):
+        texts = [_shortened(entry) for entry in entries]
+        width = max(map(cell_len, texts))
+        gaps = [(text, " " * (width - cell_len(text))) for text in texts]
+        columns.append([text + gap if at < text_columns else gap + text for text, gap in gaps])
+    return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+
+
+def _shortened(text: str) -> str:
+    kept = _WIDEST_ENTRY // 2
+    return text if len(text) <= _WIDEST_ENTRY else f"{text[: kept - 1]}…{text[-kept:]}"

@@ -1,0 +1,58 @@
+"""What is kept of one cell."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel
+
+Figure = int | float | None
+
+_LEADING = ("agents", "paths", "slots", "training_slots", "max_deviation_ms")
+_PER_SLOT = ("messages", "payload_bytes", "wire_bytes", "link_bytes")
+_NOT_FIGURES = ("format", "ranks", "slot_stride", "within_tolerance")
+
+
+class Outcome(BaseModel, frozen=True):
+    status: Literal["ok", "missed", "failed", "pending"]
+    error: str = ""
+    figures: dict[str, Figure] = {}  # the columns of sweep.csv
+    warnings: list[str] = []
+    versions: dict[str, str] = {}
+
+    @property
+    def done(self) -> bool:
+        """A cell that missed its tolerance is done too: it would only miss again."""
+        return self.status in ("ok", "missed")
+
+    @classmethod
+    def failure(cls, cause: str) -> Self:
+        return cls(status="failed", error=cause)
+
+    @classmethod
+    def of_run(cls, summary: dict[str, Any]) -> Self:
+        if summary["partial"]:
+            return cls.failure(f"a signal stopped it after {summary['slots']:,} slots")
+        missed = summary["within_tolerance"] is False
+        return cls(
+            status="missed" if missed else "ok",
+            error=f"missed the tolerance of {summary['tolerance_ms']:g} ms" * missed,
+            figures=_figures(summary),
+            warnings=summary["warnings"],
+            versions=summary["versions"],
+        )
+
+
+PENDING = Outcome(status="pending")
+
+
+def _figures(summary: dict[str, Any]) -> dict[str, Figure]:
+    traffic, slots_run = summary["traffic"], summary["slots"] - summary["training_slots"]
+    figures = {name: summary[name] for name in _LEADING}
+    figures |= {f"nmspe_{name}": error for name, error in summary["nmspe"].items()}
+    figures |= traffic | {f"{name}_per_slot": traffic[name] / slots_run for name in _PER_SLOT}
+    for name, value in summary.items():
+        if name.startswith("busiest_"):
+            figures[f"{name}_bytes"] = value["bytes"] if value else 0
+        elif type(value) in (int, float, type(None)):
+            figures[name] = value
+    figures |= {f"parameter_{name}": value for name, value in summary["parameters"].items()}
+    return {name: value for name, value in figures.items() if name not in _NOT_FIGURES}
