@@ -1,0 +1,31 @@
+import signal
+
+from distkkf import load_scenario
+from distkkf.study.observer import Observer
+from distkkf.study.sweep.worker import run_cell
+
+
+def test_a_cell_cut_short_by_a_signal_is_not_done(monkeypatch):
+    observe = Observer.observe
+
+    def observe_then_signal(*arguments):
+        observe(*arguments)
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Observer, "observe", observe_then_signal)
+    outcome = run_cell(load_scenario(None, {"slots": 3}))
+    assert (outcome.done, outcome.figures) == (False, {})
+    assert "signal" in outcome.error
+
+
+def test_an_exception_becomes_the_cells_error(monkeypatch):
+    monkeypatch.setattr(Observer, "observe", lambda *_: 1 / 0)
+    outcome = run_cell(load_scenario(None, {"slots": 1}))
+    assert outcome.status == "failed"
+    assert "ZeroDivisionError" in outcome.error
+
+
+def test_a_missed_tolerance_keeps_its_figures():
+    outcome = run_cell(load_scenario(None, {"slots": 1, "consensus.max_rounds": 2}))
+    assert (outcome.status, outcome.done) == ("missed", True)
+    assert outcome.figures["max_deviation_ms"] > outcome.figures["tolerance_ms"]
