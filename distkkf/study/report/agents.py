@@ -16,10 +16,10 @@ from distkkf.study.report.scales import count_along_x, decades, finite, power_of
 from distkkf.study.report.style import (
     BLUE,
     INK,
-    NO_VALUE,
     ORANGE,
     RED,
     Chart,
+    map_colours,
     new_figure,
     plot_label,
 )
@@ -109,7 +109,9 @@ def _draw_deviation(
 ) -> None:
     ticks = decades(np.append(finite(deviation_ms), [tolerance_ms / 10, tolerance_ms]))
     exponents = np.log10(deviation_ms.clip(10.0 ** ticks[0], 10.0 ** ticks[-1]))
-    image = axes.imshow(exponents, "magma_r", vmin=ticks[0], vmax=ticks[-1], extent=extent)
-    axes.set(title="(c) Deviation from the reference", facecolor=NO_VALUE)
+    image = axes.imshow(
+        exponents, map_colours("magma_r"), vmin=ticks[0], vmax=ticks[-1], extent=extent
+    )
+    axes.set_title("(c) Deviation from the reference")
     bar = figure.colorbar(image, ax=axes, label="deviation (ms)", pad=0.015, aspect=14)
     bar.set_ticks(ticks, labels=[power_of_ten(exponent) for exponent in ticks])

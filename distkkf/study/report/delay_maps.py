@@ -3,13 +3,12 @@
 import math
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from distkkf.arrays import Floats
 from distkkf.study.report.scales import count_along_x, finite
-from distkkf.study.report.style import NO_VALUE, Chart, new_figure
+from distkkf.study.report.style import Chart, map_colours, new_figure
 from distkkf.study.result import Result
 
 _MOST_PATHS, _MOST_SLOTS = 400, 600  # about what a printed panel resolves
@@ -45,9 +44,11 @@ def delay_chart(result: Result) -> Chart | None:
     figure = new_figure(3.1)
     row_of_axes, images = figure.subplots(1, 3, sharex=True, sharey=True), []
     for axes, (title, values_ms, colours, scale) in zip(row_of_axes, panels, strict=True):
-        axes.set(title=title, facecolor=NO_VALUE)
+        axes.set_title(title)
         images.append(
-            axes.imshow(values_ms[order], colormaps[colours], scale, origin="lower", extent=extent)
+            axes.imshow(
+                values_ms[order], map_colours(colours), scale, origin="lower", extent=extent
+            )
         )
         count_along_x(axes, "slot", slots[0], min(last_slot, summary["slots"] - 1))
         axes.locator_params("x", nbins=4)
@@ -76,7 +77,7 @@ def _caption(result: Result, paths_shown: int, slot_step: int) -> str:
     text = (
         "The prediction is that of the centralized filter, the reference against which the agents "
         "are checked; a measured path shows its measurement. Grey is a missing delay, and in (c) "
-        f"also a measured path. The colour scales end at the {_PERCENTILE}th percentile."
+        "also a measured path. Outliers take the end colours of the scales."
     )
     if paths_shown < summary["paths"]:
         text += f" An even sample of {paths_shown} of the {summary['paths']:,} paths is shown."

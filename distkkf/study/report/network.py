@@ -83,7 +83,11 @@ def _positions(given: Floats, links: Ints) -> Floats:
         layout = nx.kamada_kawai_layout(graph)
     else:
         layout = nx.spring_layout(graph, pos=nx.spectral_layout(graph), iterations=20, seed=0)
-    return np.array([layout[node] for node in graph])
+    positions = np.array([layout[node] for node in graph])
+    if span:
+        return positions
+    # A made-up layout has no north, so turn its long side along the page.
+    return positions @ np.linalg.eigh(np.cov(positions.T, bias=True))[1][:, ::-1]
 
 
 def _on_page(positions: Floats) -> tuple[Floats, float]:
@@ -100,7 +104,7 @@ def _draw_links(
     figure: Figure, axes: Axes, segments: Floats, bytes_a_slot: Floats, widest_pt: float
 ) -> None:
     used = bytes_a_slot > 0
-    axes.add_collection(LineCollection(list(segments[~used]), colors=GREY, lw=0.5, linestyle=":"))
+    axes.add_collection(LineCollection(list(segments[~used]), colors=GREY, lw=0.7, linestyle=":"))
     if not used.any():
         return
     order = np.argsort(bytes_a_slot)[np.count_nonzero(~used) :]  # the busiest on top

@@ -87,8 +87,9 @@ def _looks(names: list[tuple[str, ...]], joined: bool) -> list[dict[str, Any]]:
                 "color": COLOURS[colour],
                 "marker": _MARKERS[(shape if len(rests) > 1 else colour + lap) % len(_MARKERS)],
                 "linestyle": _DASHES[shape % len(_DASHES)] if joined else "none",
-                "markerfacecolor": "none",  # so that equal results do not hide each other
-                "markersize": 4.5,
+                # Hollow and of different sizes, so that equal results do not hide each other.
+                "markerfacecolor": "none",
+                "markersize": 7.5 - 4.5 * colour / min(len(firsts), len(COLOURS)),
             }
         )
     return looks
@@ -113,7 +114,7 @@ def _draw_panel(
             continue
         xs, ys = [x.of(setting) for setting in known], [y.of(setting) for setting in known]
         (x_means, x_bars), (y_means, y_bars) = _spread(xs), _spread(ys)
-        axes.errorbar(x_means, y_means, y_bars, x_bars, elinewidth=0.7, **look)
+        axes.errorbar(x_means, y_means, y_bars, x_bars, elinewidth=0.7, mew=0.8, **look)
         every_x += [value for values in xs for value in values]
         every_y += [value for values in ys for value in values]
     fit_scale(axes, "x", every_x)

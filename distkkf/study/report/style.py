@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
@@ -16,8 +17,8 @@ WIDTH_IN = 7.0  # both columns of a journal page
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#8c8c8c")
 BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, GREY = COLOURS
-NO_VALUE = "#d0d0d0"
 
+_NO_VALUE = "#d0d0d0"
 _FONT = "DejaVu Sans"  # comes with Matplotlib, so figures look the same everywhere
 _SETTINGS: dict[Any, Any] = {
     "font.family": _FONT,
@@ -69,9 +70,14 @@ def new_figure(height_in: float) -> Figure:
     return Figure((WIDTH_IN, height_in), layout="constrained")
 
 
+def map_colours(name: str) -> Colormap:
+    """A gap is opaque grey, since PDF viewers smear transparent cells into dark ones."""
+    return matplotlib.colormaps[name].with_extremes(bad=_NO_VALUE)
+
+
 def legend_above(axes: Axes) -> None:
     axes.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=8, borderaxespad=0.2, columnspacing=1
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=7, borderaxespad=0.2, columnspacing=1
     )
 
 
