@@ -25,11 +25,17 @@ def table_row(case):
     }
     result = distkkf.run(distkkf.load_scenario(SCENARIOS / f"{name}.toml", settings))
     quarters = np.array_split(result.slots["deviation_ms"], 4)
-    cells = [name, policy, f"{payload}, {encoding}", *(f"{part.max():.1e}" for part in quarters)]
+    cells = [
+        name,
+        policy,
+        f"{payload}, {encoding}",
+    ]
+    cells += [f"{1e9 * np.median(part):.0f} ({1e9 * part.max():.0f})" for part in quarters]
     return f"| {' | '.join(cells)} |", result.ok
 
 
 def main():
+    print("Median (and largest) deviation of a slot, in 1e-9 ms")
     print("| trace | probes | payload | first quarter | second | third | last |")
     cases = product(["internet2", "nz-amp"], ["fixed", "random"], PAYLOADS)
     passed = True

@@ -26,8 +26,10 @@ from distkkf.consensus.graph import NeighbourGraph
 from distkkf.consensus.mailbox import Conversation, Mailbox
 from distkkf.consensus.membership import Membership, View
 from distkkf.consensus.protocol import Agreement, Protocol, Task
+from distkkf.errors import RunError
 
 _ROUNDS_TRACED = 40
+_DIVERGED_MS = 1e30
 
 
 class Status(IntEnum):
@@ -171,8 +173,11 @@ class Agent:
         if self._briefing.settings.warm_start:
             guess_ms = model.delays_ms(model.damping * self._belief.trend, probes)
         own_ms, news_ms = own_ms[~lost[mine]], (own_ms - guess_ms[mine])[~lost[mine]]
+        size_ms = np.abs(news_ms).max(initial=0)
+        if size_ms > _DIVERGED_MS:
+            raise RunError("the agents' predictions diverge; a warm start needs more rounds")
 
-        lost, size_ms = yield from roll_call(mailbox, lost, np.abs(news_ms).max(initial=0))
+        lost, size_ms = yield from roll_call(mailbox, lost, size_ms)
         payload = self._derive.payload(self._belief, probes[~lost])
         term = payload.term(self._me, own_ms)
         if lost.all():

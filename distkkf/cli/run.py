@@ -9,6 +9,8 @@ from distkkf.errors import InputError
 from distkkf.runtime.launcher import become_mpirun, launched_as
 
 _RESULTS = Path("results")
+# Rank 0 checks the input too, but by then a mistyped count has started that many processes.
+_RANKS_STARTED_UNCHECKED = 16
 
 
 def execute(arguments: Namespace) -> bool:
@@ -18,8 +20,22 @@ def execute(arguments: Namespace) -> bool:
     if arguments.ranks and launched > 1:
         raise InputError("--ranks starts mpirun itself; leave it out under mpirun")
     if arguments.ranks:
+        if arguments.ranks > _RANKS_STARTED_UNCHECKED:
+            _check_ranks(arguments)
         become_mpirun(arguments.ranks, [*_without_ranks(arguments.argv), "--backend", "mpi"])
     return _run(arguments, on_mpi=arguments.backend == "mpi" or launched > 1)
+
+
+def _check_ranks(arguments: Namespace) -> None:
+    from distkkf.cli.common import read_scenario
+    from distkkf.study.deployment import Layout
+    from distkkf.study.experiment import Experiment
+    from distkkf.study.memory import check_memory
+    from distkkf.study.resolve import check_for_mpi
+
+    experiment = Experiment(read_scenario(arguments))
+    check_for_mpi(experiment.scenario, len(experiment.network.agents), arguments.ranks)
+    check_memory(experiment, Layout(experiment), arguments.ranks)
 
 
 def _run(arguments: Namespace, on_mpi: bool) -> bool:

@@ -48,7 +48,11 @@ class Averaging(Protocol):
         rows = np.zeros((len(initial) + 1 + len(neighbours), len(task.start)))
         state, heard, estimate = rows[: len(initial)], rows[len(initial) :], rows[0]
         state[:] = np.multiply.outer(initial, task.start)
-        heard_bytes = heard.data.cast("B")
+        new_state = np.empty_like(state)
+        # At these sizes NumPy's overhead is the cost, and copying through a memoryview has less.
+        heard_bytes, state_bytes, new_state_bytes = (
+            array.data.cast("B") for array in (heard, state, new_state)
+        )
         encoding, lossless, each = self.encoding, isinstance(self.encoding, Float64), Wait.EACH
         updates = self.updates(me)
 
@@ -65,7 +69,8 @@ class Averaging(Protocol):
                     body = encoding.encode(estimate - heard[0])
                     send(neighbours, body)
                     heard += encoding.decode([body, *(yield each)])
-                state[...] = update.dot(rows)
+                update.dot(rows, new_state)
+                state_bytes[:] = new_state_bytes
                 if history is not None:
                     history.append(estimate.copy())
             rounds += batch

@@ -110,14 +110,6 @@ class Host:
         fan = self._fans.get((sender, peers)) or self._open_fan((sender, peers), frozenset())
         return fan.routes, self.ledger.sent(fan, len(message), control)
 
-    def accepts(self, receiver: int, wire_bytes: int) -> bool:
-        """Count a message that has arrived, and return whether its receiver is running."""
-        if receiver in self.faults.down:
-            self.ledger.dropped(wire_bytes)
-            return False
-        self.ledger.delivered_bytes[receiver] += wire_bytes
-        return True
-
     def _open_fan(self, key: FanKey, cut: frozenset[int]) -> Fan:
         sender, peers = key[:2]
         routes = [Route(peer, self._lanes(sender, peer, cut)) for peer in peers]

@@ -1,7 +1,6 @@
 """The physical network as messages see it: links, and the routes between agents."""
 
 from collections.abc import Collection, Sequence
-from functools import lru_cache
 from itertools import pairwise
 
 import networkx as nx
@@ -13,7 +12,6 @@ from distkkf.arrays import Floats, Ints
 
 # Added to each link for routing only: of two routes of equal latency, the shorter wins.
 _HOP_COST_MS = 1e-6
-_TREES_KEPT = 4096
 
 
 class Links:
@@ -27,6 +25,7 @@ class Links:
         self.latency_ms: list[float] = []
         self.ms_per_byte: list[float] = []
         self._lanes: dict[tuple[int, int], int] = {}
+        self._trees: dict[tuple[int, frozenset[int]], Ints] = {}  # of quickest routes
         for a, b, link in graph.edges(data=True):
             for hop in (self.nodes[a], self.nodes[b]), (self.nodes[b], self.nodes[a]):
                 self._lanes[hop] = len(self._lanes)
@@ -68,7 +67,10 @@ class Links:
         direct = self._lanes.get((source, node))
         if direct is not None and direct // 2 not in cut:
             return [direct]
-        previous = _quickest_tree(self, source, cut)
+        if (source, cut) not in self._trees:
+            tree = dijkstra(self._costs(cut), indices=source, return_predecessors=True)[1]
+            self._trees[source, cut] = tree
+        previous = self._trees[source, cut]
         if previous[node] < 0:
             return self.route(sender, receiver)
         nodes = [node]
@@ -81,8 +83,3 @@ class Links:
         sources, targets = np.array(list(self._lanes), dtype=np.int32).reshape(-1, 2)[kept].T
         costs = np.array(self.latency_ms)[kept] + _HOP_COST_MS
         return csr_array((costs, (sources, targets)), shape=(len(self.nodes),) * 2)
-
-
-@lru_cache(_TREES_KEPT)
-def _quickest_tree(links: Links, source: int, cut: frozenset[int]) -> Ints:
-    return dijkstra(links._costs(cut), indices=source, return_predecessors=True)[1]

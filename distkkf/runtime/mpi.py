@@ -185,9 +185,13 @@ class _Rank:
     def _work(self, tag: int) -> None:
         """Deliver what is queued now, then send the batches that this gave rise to."""
         queue, self._queue = self._queue, []
-        sessions, accepts, now_ms = self._sessions, self._host.accepts, self._now_ms
+        sessions, now_ms = self._sessions, self._now_ms
+        down, ledger = self._host.faults.down, self._host.ledger
         for sender, receiver, message, wire_bytes in queue:
-            if accepts(receiver, wire_bytes):
+            if receiver in down:
+                ledger.dropped(wire_bytes)
+            else:
+                ledger.delivered_bytes[receiver] += wire_bytes
                 session = sessions[receiver]
                 session.receive(sender, message, now_ms)
                 if session.outbox:

@@ -6,8 +6,8 @@ Each slot starts at time zero, on an idle network.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Generator
-from functools import partial
 from random import Random
 from typing import Any
 
@@ -47,6 +47,8 @@ class _Simulation:
         self._jitter_ms, self._reordering = settings.jitter_ms, settings.reordering
         self._queue_bytes = settings.queue_bytes
         self._env = simpy.Environment()
+        self._never = self._env.event()
+        self._never.callbacks = deque(maxlen=0)  # type: ignore[assignment]
         self._latency_ms, self._ms_per_byte = links.latency_ms, links.ms_per_byte
         self._free_at_ms = [0.0] * len(links.latency_ms)
         self._last_arrival_ms = [0.0] * len(links.latency_ms)
@@ -57,7 +59,7 @@ class _Simulation:
     def run(self, sessions: dict[int, Session]) -> None:
         doorbells = [self._env.event() for _ in sessions]
         for (me, session), doorbell in zip(sessions.items(), doorbells, strict=True):
-            self._on_arrival[me] = [partial(_ring, doorbell.callbacks)]
+            self._on_arrival[me] = doorbell.callbacks
             self._env.process(self._live(me, session, doorbell))
         self._env.run()
         # The processes would wait for ever. Letting go of them frees the slot's memory at once.
@@ -67,9 +69,15 @@ class _Simulation:
     def _live(
         self, me: int, session: Session, doorbell: simpy.Event
     ) -> Generator[simpy.Event, Any, None]:
-        """An agent's process: send what it has to say, then wait for a message or its timer."""
+        """An agent's process: send what it has to say, then wait for a message or its timer.
+
+        Waiting once at the doorbell puts the process in its list of callbacks. Every arrival and
+        alarm is given that list, and so resumes the process itself. A Store would take three
+        events a message, and loses messages when it is raced against a timer.
+        """
         env, host, outbox, receive = self._env, self._host, session.outbox, session.receive
-        launch, accepts, forward = host.launch, host.accepts, self._forward
+        launch, forward = host.launch, self._forward
+        down, delivered_bytes = host.faults.down, host.ledger.delivered_bytes
         work_ms = host.deployment.link_settings.compute_ms + host.faults.delay_ms.get(me, 0.0)
         alarm_ms, now_ms = math.inf, 0.0
         while True:
@@ -86,12 +94,16 @@ class _Simulation:
                 env.timeout(max(alarm_ms - now_ms, 0.0), alarm_ms).callbacks = self._on_arrival[me]
 
             news = yield doorbell
+            doorbell = self._never
             now_ms = env.now
             if type(news) is tuple:
                 sender, message, wire_bytes = news
-                if accepts(me, wire_bytes):
+                if me in down:
+                    host.ledger.dropped(wire_bytes)
+                else:
+                    delivered_bytes[me] += wire_bytes
                     receive(sender, message, now_ms)
-            elif news == alarm_ms and me not in host.faults.down:
+            elif news == alarm_ms and me not in down:
                 alarm_ms = math.inf
                 session.wake(max(now_ms, news))
 
@@ -138,11 +150,3 @@ class _Simulation:
 
     def _drop(self, arrival: Any) -> None:
         self._host.ledger.dropped(arrival.value[2])
-
-
-def _ring(waiting: list[Callable[[simpy.Event], None]], arrival: simpy.Event) -> None:
-    """Resume the process that waits at a doorbell, with the arrival's value.
-
-    A Store would take three events a message, and loses messages when raced against a timer.
-    """
-    waiting.pop()(arrival)

@@ -133,7 +133,7 @@ class Observer:
         if self._scenario.output.per_agent and self.recording.keeps(self.slots_done):
             predicted_ms = self._model.mean_ms + self._model.on_paths(predictions).T
             self.recording.put(self.slots_done, predicted=self._by_agent(up, predicted_ms, np.nan))
-        scored = len(up) * np.count_nonzero(~np.isnan(errors_ms))
+        scored = np.count_nonzero(~np.isnan(errors_ms))
         return {
             "agents_up": len(up),
             "agents_degraded": flagged.sum(),
@@ -143,7 +143,7 @@ class Observer:
             "unflagged_deviation_ms": _worst(side_ms[~excused]),
             "side_deviation_ms": _worst(side_ms),
             "agree_ms": np.nan if unfinished else times_ms.max(),
-            "nmspe_distributed": self.nmspe.add("distributed", squared_ms2.sum(), scored),
+            "nmspe_distributed": self.nmspe.add("distributed", squared_ms2.mean(), scored),
         }
 
     def _count_covered(self, name: str, errors_ms: Floats, variances_ms2: Floats) -> None:

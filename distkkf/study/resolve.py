@@ -24,11 +24,8 @@ def resolve(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> Scenar
     paths, model, consensus = len(inputs.network.owner), scenario.model, scenario.consensus
     slots, training_slots = _count_slots(scenario, inputs, slots_trained_on)
     probes = scenario.probing.paths or min(_PROBES, max(1, paths // 2))
-    values: dict[str, object] = {
-        "slots": slots,
-        "model.training_slots": training_slots,
-        "probing.paths": probes,
-    }
+    values: dict[str, object] = {"slots": slots, "probing.paths": probes}
+    values["model.training_slots"] = training_slots or None
     if training_slots:
         wanted = model.training_paths or max(_TRAINING_PATHS, probes)
         values["model.training_paths"] = min(wanted, paths)
@@ -62,6 +59,8 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
         training_slots = min(_TRAINING_SLOTS, slots // 2) if slots else _TRAINING_SLOTS
     else:
         training_slots = model.training_slots
+    if model.fit != "none" and not model.file and not training_slots:
+        raise InputError(f'model.training_slots: fit = "{model.fit}" needs slots to train on')
     slots = slots or training_slots + _SYNTHETIC_SLOTS
     return slots, training_slots
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import shutil
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,7 @@ from distkkf.scenario.schema import Scenario
 FORMAT = 1
 # summary.json is written last and removed first: a folder that has one holds a whole result.
 _FILES = ("summary.json", "scenario.toml", "slots.csv", "results.npz", "report.html")
-_FIGURES = "figures"
+_FIGURES = ("network", "delays", "convergence", "deviation", "agents")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +41,8 @@ class Result:
         if (folder / _FILES[0]).exists():
             (folder / _FILES[0]).unlink()
             (folder / "report.html").unlink(missing_ok=True)
-            shutil.rmtree(folder / _FIGURES, ignore_errors=True)
+            for figure in _FIGURES:
+                (folder / "figures" / f"{figure}.pdf").unlink(missing_ok=True)
         write_text(folder / "scenario.toml", to_toml(self.scenario))
         write_text(folder / "slots.csv", _to_csv(self.slots))
         with atomic_file(folder / "results.npz") as file:
@@ -61,6 +61,8 @@ class Result:
 def claim_folder(folder: Path, overwrite: bool) -> None:
     """Make the folder. Refuse one that cannot be written, or where a file would be lost."""
     check_writable(folder)
+    if (folder / "sweep.json").exists():
+        raise InputError(f"{folder}: it holds a sweep; choose another folder")
     taken = [name for name in _FILES if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from distkkf.study.result import Result
+from distkkf.text import counted
 
 _PREDICTORS = {"last_value": "last value", "wavelets5": "wavelets over 5 slots"}
 
@@ -11,13 +12,14 @@ def verdict(result: Result) -> list[tuple[str, str]]:
     """Return (topic, sentence) pairs, most important first."""
     summary, consensus = result.summary, result.scenario.consensus
     slots_run = summary["slots"] - summary["training_slots"]
-    where = f"MPI, {summary['ranks']} ranks" if summary["backend"] == "mpi" else "SimPy"
+    where = f"MPI, {counted(summary['ranks'], 'rank')}" if summary["backend"] == "mpi" else "SimPy"
     training = f" after {summary['training_slots']:,} of training" * bool(summary["training_slots"])
     lines = [
         (
             "Run",
-            f"{summary['agents']:,} agents, {summary['paths']:,} paths, {slots_run:,} slots"
-            f"{training}; {consensus.protocol} on {consensus.payload} in {consensus.encoding}; "
+            f"{counted(summary['agents'], 'agent')}, {counted(summary['paths'], 'path')}, "
+            f"{counted(slots_run, 'slot')}{training}; "
+            f"{consensus.protocol} on {consensus.payload} in {consensus.encoding}; "
             f"{where}; {summary['wall_s']:,.1f} s",
         )
     ]
@@ -104,7 +106,7 @@ def _cost(summary: dict[str, Any], slots: int) -> list[tuple[str, str]]:
         f"{figure(summary['agree_ms_max'])} ms at most ({clock})"
     )
     if summary["overruns"]:
-        time += f"; {summary['overruns']:,} slots OVERRAN links.slot_ms"
+        time += f"; {counted(summary['overruns'], 'slot')} OVERRAN links.slot_ms"
     cost = (
         f"{figure(summary['rounds_mean'])} rounds, {figure(traffic['messages'] / slots)} messages, "
         f"{size(traffic['payload_bytes'] / slots)} of payload, "

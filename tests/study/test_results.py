@@ -104,12 +104,14 @@ def test_a_saved_result_loads_whole_and_its_scenario_repeats_it(tmp_path):
 
 
 def test_a_result_is_overwritten_only_when_asked(tmp_path):
-    simulate(slots=2).save(tmp_path)
+    simulate(slots=2, links__loss=0.1, output__report=True).save(tmp_path)
+    (tmp_path / "figures" / "mine.pdf").touch()
     with pytest.raises(distkkf.InputError, match="already holds"):
         simulate(slots=3).save(tmp_path)
     assert distkkf.load_result(tmp_path).summary["slots"] == 2
     simulate(slots=3).save(tmp_path, overwrite=True)
     assert distkkf.load_result(tmp_path).summary["slots"] == 3
+    assert [file.name for file in (tmp_path / "figures").iterdir()] == ["mine.pdf"]
 
 
 @pytest.mark.parametrize("name", ["summary.json", "results.npz", "slots.csv"])
