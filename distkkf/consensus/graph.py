@@ -7,8 +7,11 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 from distkkf.arrays import Floats, Mask
+
+_HOP_COST_US = 10
 
 
 class NeighbourGraph:
@@ -57,25 +60,32 @@ class NeighbourGraph:
         """The median latency between neighbours."""
         return float(np.median([self.latency_ms[edge] for edge in self.edges] or [0.0]))
 
-    @property
+    @cached_property
     def diameter(self) -> int:
-        return max(self._eccentricity.values())
+        """The most hops between two members."""
+        return int(dijkstra(self.adjacency, unweighted=True).max())
 
     @cached_property
     def root(self) -> int:
-        """The tree's root: the centre, or else the agent fewest hops from the farthest one."""
+        """The tree's root: the centre, or else the agent that is nearest to its farthest."""
         if self.centre is not None and self.centre in self.neighbours:
             return self.centre
-        return min(self.members, key=self._eccentricity.__getitem__)
-
-    @property
-    def depth(self) -> int:
-        return self._eccentricity[self.root]
+        return self.members[dijkstra(self._costs).max(axis=1).argmin()]
 
     @cached_property
     def parent(self) -> Mapping[int, int]:
-        """The breadth-first tree. The root has no entry."""
-        return dict(nx.bfs_predecessors(self._graph, self.root, sort_neighbors=sorted))
+        """The tree of quickest ways from the root, nearest agents first. The root has no entry."""
+        members, root = self.members, self.members.index(self.root)
+        costs, previous = dijkstra(self._costs, indices=root, return_predecessors=True)
+        return {members[at]: members[previous[at]] for at in costs.argsort(kind="stable")[1:]}
+
+    @cached_property
+    def depth(self) -> int:
+        """The most hops from the root, along the tree."""
+        hops = {self.root: 0}
+        for child, parent in self.parent.items():
+            hops[child] = hops[parent] + 1
+        return max(hops.values())
 
     @cached_property
     def children(self) -> Mapping[int, list[int]]:
@@ -93,5 +103,7 @@ class NeighbourGraph:
         return {agent: below[agent] for agent in self.members}
 
     @cached_property
-    def _eccentricity(self) -> dict[int, int]:
-        return nx.eccentricity(self._graph)
+    def _costs(self) -> csr_array:
+        """Latencies in whole microseconds, so that sums are exact, plus a little for each hop."""
+        latency_us = np.rint(1e3 * self.latency_ms[np.ix_(self.members, self.members)])
+        return csr_array(self.adjacency.toarray() * (latency_us + _HOP_COST_US))

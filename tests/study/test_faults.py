@@ -183,7 +183,7 @@ def test_in_asynchronous_mode_nobody_waits_for_a_slow_agent():
             payload_bytes[among(result, ["New York"])] / payload_bytes[among(result, ["Seattle"])]
         )
 
-    assert messages_over_the_slow_agents(False) < 1.1
+    assert messages_over_the_slow_agents(False) < 1.25
     assert messages_over_the_slow_agents(True) > 2
 
 
