@@ -20,7 +20,7 @@ _MAP_PROBES = 10
 
 def error_curves(studies):
     """NMSPE against S: a row for each data set, with random and with optimal selection."""
-    figure = Figure(figsize=(9, 3.2 * len(studies) + 0.8), layout="constrained")
+    figure = Figure(figsize=(9, 3.2 * len(studies) + 1), layout="constrained")
     rows = figure.subplots(len(studies), 2, sharex=True, sharey="row", squeeze=False)
     lines = {}
     for study, row in zip(studies, rows, strict=True):
@@ -32,13 +32,13 @@ def error_curves(studies):
                 ):
                     (lines[label],) = axes.plot(study.design.counts, errors, line, c=colour, ms=4)
             _label_curves(axes, study, f"{study.name}, {title} selection")
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
 def training_curves(studies):
     """NMSPE against S after the shorter and the longer training, on the same slots."""
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
     for study, axes in zip(studies, figure.subplots(1, len(studies)), strict=True):
         design = study.design
         for fit in ("paper", "auto"):
@@ -54,7 +54,9 @@ def training_curves(studies):
                 name = f"{label}, $t_L$ = {slots:,}"
                 axes.plot(design.counts, errors, line + dash, c=colour, ms=4, label=name)
         _label_curves(axes, study, f"{study.name}, slots from {design.long_training_slots:,}")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     return figure
 
 
