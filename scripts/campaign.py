@@ -100,7 +100,7 @@ def broken_invariants(result):
     invariants = {
         "a running agent predicts a number": np.isfinite(arrays["predicted"][running]).all(),
         "an agent that is down predicts nothing": np.isnan(arrays["predicted"][~running]).all(),
-        "no unflagged prediction is wrong": result.ok,
+        "no unflagged prediction is wrong": not any(slots["unflagged_deviation_ms"] > TOLERANCE_MS),
         "even a flagged agent is right for its side": not any(
             slots["side_deviation_ms"] > TOLERANCE_MS
         ),

@@ -95,8 +95,9 @@ def test_the_scenario_from_init_runs_and_its_comments_name_real_keys(tmp_path):
 def test_a_stored_model_gives_the_same_run_and_its_training_slots_are_not_scored(tmp_path):
     write_delays("delays.csv")
     quiet = ["--set", "output.report=false"]
-    assert main(["fit", "delays.csv", "--out", "model.npz"]) == 0
-    assert main(["run", "delays.csv", "--out", "fitted", *quiet]) == 0
+    training = ["--set", "model.training_paths=7"]
+    assert main(["fit", "delays.csv", "--out", "model.npz", *training]) == 0
+    assert main(["run", "delays.csv", "--out", "fitted", *quiet, *training]) == 0
     (tmp_path / "s.toml").write_text("[delays]\nfile = 'delays.csv'\n[model]\nfile = 'model.npz'")
     assert main(["run", "s.toml", "--out", "stored", *quiet]) == 0
     fitted, stored = distkkf.load_result("fitted"), distkkf.load_result("stored")

@@ -52,7 +52,7 @@ class Report:
     members: tuple[int, ...]  # whose measurements it counted
     previous: History
     history: History
-    rounds: int
+    rounds: int | None  # None, and no time, if the slot ended first
     agreed_at_ms: float
     parameters: dict[str, float]
     by_round: dict[int, Floats]  # the predictions it would have made earlier, if asked for
@@ -104,9 +104,10 @@ class Agent:
         """Close the slot: predict, and move the filter on."""
         outcome, agreed_at_ms = self._session.outcome, self._session.done_at_ms
         reached = outcome is not None and outcome.agreement.reached
+        rounds = outcome.agreement.rounds if outcome else None
         if outcome is None or (not reached and self._briefing.patience):
             # An exact state on few measurements is safe to hand on; an inexact one is not.
-            outcome, agreed_at_ms = self._alone(), math.nan
+            outcome = self._alone()
         status = Status.UNAGREED
         if reached:
             majority = 2 * len(outcome.members) > len(self._briefing.graph)
@@ -124,7 +125,7 @@ class Agent:
             members=outcome.members,
             previous=before.history,
             history=history,
-            rounds=outcome.agreement.rounds,
+            rounds=rounds,
             agreed_at_ms=agreed_at_ms,
             parameters=outcome.parameters,
             by_round=_predictions_by_round(outcome, before.trend),
@@ -170,7 +171,7 @@ class Agent:
         lost = np.zeros(len(probes), dtype=bool)
         lost[mine] = np.isnan(own_ms)
         guess_ms = np.zeros(len(probes))
-        if self._briefing.settings.warm_start:
+        if self._briefing.settings.starts_warm:
             guess_ms = model.delays_ms(model.damping * self._belief.trend, probes)
         own_ms, news_ms = own_ms[~lost[mine]], (own_ms - guess_ms[mine])[~lost[mine]]
         size_ms = np.abs(news_ms).max(initial=0)

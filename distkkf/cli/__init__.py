@@ -22,9 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         succeeded = import_module(f"{__name__}.{arguments.command}").execute(arguments)
     except InputError as error:
-        # Under a launcher, all ranks that get this far have found the same fault.
-        if launched_as()[0] == 0:
-            _complain(_with_file(str(error), getattr(arguments, "scenario", None)))
+        _complain(_with_file(str(error), getattr(arguments, "scenario", None)))
         return BAD_INPUT
     except KeyboardInterrupt:
         _complain("interrupted")
@@ -51,4 +49,6 @@ def _with_file(message: str, scenario: object) -> str:
 def _complain(message: str) -> None:
     from distkkf.text import printable
 
-    print(f"distkkf: error: {printable(message)}", file=sys.stderr)
+    # Under a launcher, every rank ends with the same error.
+    if launched_as()[0] == 0:
+        print(f"distkkf: error: {printable(message)}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """`distkkf run`."""
 
+import signal
 from argparse import Namespace
 from contextlib import nullcontext
 from itertools import count
@@ -28,8 +29,8 @@ def execute(arguments: Namespace) -> bool:
 
 def _check_ranks(arguments: Namespace) -> None:
     from distkkf.cli.common import read_scenario
-    from distkkf.study.deployment import Layout
     from distkkf.study.experiment import Experiment
+    from distkkf.study.layout import Layout
     from distkkf.study.memory import check_memory
     from distkkf.study.resolve import check_for_mpi
 
@@ -42,12 +43,15 @@ def _run(arguments: Namespace, on_mpi: bool) -> bool:
     # Imported here so that --ranks hands over to mpirun without loading them first.
     from distkkf.cli.common import progress_bar, read_scenario, say
     from distkkf.runtime.interrupt import stop_on_signal
-    from distkkf.runtime.mpi import join
+    from distkkf.runtime.mpi import host_agents
+    from distkkf.runtime.mpi_world import join
     from distkkf.study.result import claim_folder
     from distkkf.study.run import Run
     from distkkf.study.verdict import verdict
 
-    with join() if on_mpi else nullcontext() as world:
+    # Until the agents start there is nothing to keep, and SIGTERM should say so as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with join(host_agents) if on_mpi else nullcontext() as world:
         if on_mpi and world is None:
             return True
         run = Run(read_scenario(arguments), world)

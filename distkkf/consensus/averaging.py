@@ -43,7 +43,7 @@ class Averaging(Protocol):
 
     def run(self, task: Task) -> Conversation[Agreement]:
         mailbox = task.mailbox
-        me, neighbours, send, history = mailbox.me, mailbox.neighbours, mailbox.send, task.history
+        me, neighbours, send, traced = mailbox.me, mailbox.neighbours, mailbox.send, task.estimates
         initial = self.initial_state(me)
         rows = np.zeros((len(initial) + 1 + len(neighbours), len(task.start)))
         state, heard, estimate = rows[: len(initial)], rows[len(initial) :], rows[0]
@@ -71,8 +71,8 @@ class Averaging(Protocol):
                     heard += encoding.decode([body, *(yield each)])
                 update.dot(rows, new_state)
                 state_bytes[:] = new_state_bytes
-                if history is not None:
-                    history.append(estimate.copy())
+                if traced is not None:
+                    traced.append(estimate.copy())
             rounds += batch
             if self.settings.rounds:
                 return Agreement(estimate, rounds)

@@ -35,9 +35,17 @@ class Patience:
 
 class Channel:
     def __init__(
-        self, me: int, peer: int, patience: Patience, round_trip_ms: float, outbox: list[Outgoing]
+        self,
+        me: int,
+        peer: int,
+        patience: Patience,
+        latency_ms: float,
+        outbox: list[Outgoing],
+        round_trip_ms: float = 0.0,
     ) -> None:
-        self.round_trip_ms = round_trip_ms
+        """`latency_ms` is the least one-way time, and `round_trip_ms` what was learnt before."""
+        self._least_round_trip_ms = 2 * latency_ms
+        self.round_trip_ms = max(round_trip_ms, self._least_round_trip_ms)
         self.due_ms = math.inf
         self._peers = (peer,)
         self._patience = patience
@@ -75,7 +83,7 @@ class Channel:
         if kind == _ACK:
             confirmed.append(number)
             # Rise at once and fall slowly: too short a wait costs bytes, too long a one only time.
-            sample_ms = now_ms - stamp_ms
+            sample_ms = max(now_ms - stamp_ms, self._least_round_trip_ms)
             self.round_trip_ms = max(sample_ms, 0.9 * self.round_trip_ms + 0.1 * sample_ms)
         else:
             if kind != _PING and number >= self._received:

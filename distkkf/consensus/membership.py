@@ -117,9 +117,9 @@ class Membership(Generic[T]):
 
     def _channel(self, peer: int) -> Channel:
         if peer not in self._channels:
-            expected_ms = 2 * float(self._mailbox.graph.latency_ms[self._me, peer])
-            round_trip_ms = self._round_trips_ms.get(peer, expected_ms)
+            latency_ms = float(self._mailbox.graph.latency_ms[self._me, peer])
+            round_trip_ms = self._round_trips_ms.get(peer, 0.0)
             self._channels[peer] = Channel(
-                self._me, peer, self._patience, round_trip_ms, self.outbox
+                self._me, peer, self._patience, latency_ms, self.outbox, round_trip_ms
             )
         return self._channels[peer]

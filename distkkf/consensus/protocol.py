@@ -34,7 +34,7 @@ class Task:
     """About how far `start` can be from the sum. All agents have the same figure."""
     effect_ms: Callable[[Floats], Floats] = lambda errors: np.abs(errors).max(axis=1)
     """For each row of errors in the sum, how far it would move a prediction. A seminorm."""
-    history: list[Floats] | None = None
+    estimates: list[Floats] | None = None
     """If not None, collects the estimate after each round."""
 
 

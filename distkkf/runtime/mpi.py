@@ -15,12 +15,10 @@ import pickle
 import struct
 import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from threadpoolctl import threadpool_limits
 
@@ -53,53 +51,32 @@ class MpiDriver:
         self._stop = stop
         placement = place(deployment.briefing.graph, world.size)
         self._paths = [paths_of(deployment, agents) for agents in placement]
-        with world.failing_together():
-            for rank in range(1, world.size):
-                world.tell(rank, (deployment, placement))
-                world.flush()
+        for rank in range(1, world.size):
+            world.tell(rank, (deployment, placement))
+            world.flush()
         self._rank = _Rank(world, deployment, placement)
 
     def run_slot(self, slot: int, delays_ms: Floats) -> SlotResult:
         world = self._world
-        with world.failing_together():
-            for rank in range(1, world.size):
-                world.tell(rank, (slot, delays_ms[self._paths[rank]]))
-            world.flush()
-            results = [self._rank.run_slot(slot, delays_ms[self._paths[ROOT]])]
-            while len(results) < world.size:
-                _, word = world.listen()
-                if not isinstance(word, _Idle):
-                    result, stop_requested = word
-                    results.append(result)
-                    self._stop.made |= stop_requested
+        for rank in range(1, world.size):
+            world.tell(rank, (slot, delays_ms[self._paths[rank]]))
+        world.flush()
+        results = [self._rank.run_slot(slot, delays_ms[self._paths[ROOT]])]
+        while len(results) < world.size:
+            _, word = world.listen()
+            if not isinstance(word, _Idle):
+                result, stop_requested = word
+                results.append(result)
+                self._stop.made |= stop_requested
         return reduce(add, results)
 
 
-@contextmanager
-def join() -> Iterator[World | None]:
-    """Give the root its world. Other ranks serve it until it leaves the block, then get None."""
-    world = World()
-    if world.rank != ROOT:
-        _serve(world)
-        yield None
-        return
-    try:
-        yield world
-    finally:
-        if not world.failed:
-            for rank in range(1, world.size):
-                world.tell(rank, None)
-            world.close()
-
-
-def _serve(world: World) -> None:
-    with world.failing_together(), stop_on_signal(insist=False) as stop, threadpool_limits(1):
-        _, setup = world.listen()
-        if setup is not None:
-            rank = _Rank(world, *setup)
-            while (order := rank.wait_for_root()) is not None:
-                world.tell(ROOT, (rank.run_slot(*order), stop.made))
-    world.close()
+def host_agents(world: World) -> NoReturn:
+    """The side of the other ranks."""
+    with stop_on_signal(insist=False) as stop, threadpool_limits(1):
+        rank = _Rank(world, *world.listen()[1])
+        while True:
+            world.tell(ROOT, (rank.run_slot(*rank.wait_for_root()), stop.made))
 
 
 class _Rank:
@@ -118,7 +95,7 @@ class _Rank:
         self._received: Counter[int] = Counter()
         self._idle: dict[int, _Idle] = {}  # on the root: each rank's last word in this epoch
 
-    def wait_for_root(self) -> tuple[int, Floats] | None:
+    def wait_for_root(self) -> tuple[int, Floats]:
         while True:
             if (message := self._world.poll()) is None:
                 self._world.rest()

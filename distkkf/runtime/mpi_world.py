@@ -1,7 +1,7 @@
 """Point-to-point byte messages between ranks, and an end for the job when one of them fails.
 
 Sends never block, and each is kept with its buffer until it completes. A receive is sized from a
-matched probe, so no message is too large. No collective is used after the start.
+matched probe, so no message is too large. Collectives are used only to start and to leave.
 """
 
 import atexit
@@ -9,24 +9,29 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 from distkkf.errors import InputError, RunError
 from distkkf.runtime.launcher import INSTALL_HINT, launched_as
 
 ROOT = 0
 CONTROL = 0  # the tag of pickled objects; the others are free for raw bytes
-_FAILURE = 1
-FIRST_FREE_TAG = 2
+_FAILURE, _END = 1, 2
+FIRST_FREE_TAG = 3
 
 _SENDS_BETWEEN_SWEEPS = 32
 _POLLS_BEFORE_YIELD = 20
 _SPIN_S = 0.005
 _SLOW_YIELD_S, _CROWDED_FOR_S = 0.001, 0.1
 _LONGEST_NAP_S = 0.002
-_WAIT_FOR_ABORT_S = 20.0
+_WAIT_TO_LEAVE_S = 10.0
+_WAIT_FOR_ROOT_S = 60.0
+
+
+class _Dismissed(BaseException):
+    """The root has ended the job. The argument is the exception that it ended with, or None."""
 
 
 class World:
@@ -49,7 +54,6 @@ class World:
         self.ranks_here = self._comm.allgather(MPI.Get_processor_name()).count(
             MPI.Get_processor_name()
         )
-        self.failed = False
         self._mpi = MPI
         self._status = MPI.Status()
         self._requests: list[MPI.Request] = []  # each holds on to its buffer
@@ -65,7 +69,7 @@ class World:
         self.send(rank, CONTROL, pickle.dumps(word, pickle.HIGHEST_PROTOCOL))
 
     def poll(self) -> tuple[int, int, bytearray] | None:
-        """Return (rank, tag, data) if a message is there. Raise if it tells of a failure."""
+        """Return (rank, tag, data) if a message is there. Raise if it ends the job."""
         status = self._status
         message = self._comm.Improbe(status=status)
         if message is None:
@@ -75,6 +79,8 @@ class World:
         message.Recv(data)
         if status.tag == _FAILURE:
             raise RunError(f"rank {status.source}: {data.decode()}")
+        if status.tag == _END:
+            raise _Dismissed(pickle.loads(data))
         return status.source, status.tag, data
 
     def rest(self) -> float:
@@ -103,36 +109,84 @@ class World:
     def flush(self) -> None:
         """Wait until all sends are complete. Their receivers must be listening."""
         while self._sweep():
+            while self._comm.Iprobe(tag=_FAILURE):
+                self.poll()  # raises once it gets to that message
             os.sched_yield()
 
-    def close(self) -> None:
-        self.flush()
-        self._comm.Free()
+    def leave(self) -> None:
+        """Wait for all ranks to leave, reading away what they still send."""
+        deadline_s, barrier = time.monotonic() + _WAIT_TO_LEAVE_S, None
+        while barrier is None or not barrier.Test():
+            if barrier is None and not self._sweep():
+                barrier = self._comm.Ibarrier()
+            if time.monotonic() > deadline_s:
+                # Some rank is stuck, and finalizing would wait for it for ever.
+                atexit.register(self.abort)
+                return
+            with suppress(RunError, _Dismissed):
+                if self.poll() is None:
+                    self.rest()
 
-    @contextmanager
-    def failing_together(self) -> Iterator[None]:
-        """Let an exception on any rank surface once, on the root, and then end the job."""
-        try:
-            yield
-        except BaseException as error:
-            self.failed = True
-            if self.rank != ROOT:
-                cause = str(error) if isinstance(error, RunError) else repr(error)
-                self._comm.Send(cause.encode(), ROOT, _FAILURE)
-                time.sleep(_WAIT_FOR_ABORT_S)  # reached only if the root does not respond
-            if self.size > 1:
-                atexit.register(self._abort)
-            raise
+    def abort(self) -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        self._comm.Abort(1)
 
     def _sweep(self) -> int:
         self._mpi.Request.Testsome(self._requests)
         self._requests = [request for request in self._requests if request]
         return len(self._requests)
 
-    def _abort(self) -> None:
-        """Finalizing would wait for ever for ranks that wait for this one."""
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.2)  # for the launcher to pass the message on
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own words would add nothing
-        self._comm.Abort(1)
+
+@contextmanager
+def join(serve: Callable[[World], NoReturn]) -> Iterator[World | None]:
+    """Give the root its world. The other ranks `serve` until it leaves the block, then get None.
+
+    An exception on any rank is raised on the root, and then on all the others, without a
+    traceback. So every rank takes the same way through the caller's program.
+    """
+    world = World()
+    if world.rank != ROOT:
+        ending = _serve_until_dismissed(world, serve)
+        world.leave()
+        if ending:
+            _hide_traceback(ending)
+            raise ending
+        yield None
+        return
+    ending = None
+    try:
+        yield world
+    except BaseException as error:
+        ending = (
+            InputError(str(error)) if isinstance(error, InputError) else RunError(_cause(error))
+        )
+        raise
+    finally:
+        for rank in range(1, world.size):
+            world.send(rank, _END, pickle.dumps(ending))
+        world.leave()
+
+
+def _serve_until_dismissed(world: World, serve: Callable[[World], NoReturn]) -> Exception | None:
+    try:
+        try:
+            serve(world)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            world.send(ROOT, _FAILURE, _cause(error).encode(errors="replace"))
+            while world.poll() or world.rest() < _WAIT_FOR_ROOT_S:
+                pass
+            print(f"distkkf: error: rank {world.rank}: {_cause(error)}", file=sys.stderr)
+            world.abort()
+            raise
+    except _Dismissed as dismissal:
+        return dismissal.args[0]
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) if isinstance(error, RunError) else repr(error)
+
+
+def _hide_traceback(error: Exception) -> None:
+    earlier = sys.excepthook
+    sys.excepthook = lambda *raised: None if raised[1] is error else earlier(*raised)

@@ -37,6 +37,13 @@ class Traffic:
         )
 
 
+def agent_load(by_agent: Ints) -> Ints:
+    """Return the wire bytes that each agent sent and received."""
+    return (
+        by_agent[:, BY_AGENT.index("wire_bytes")] + by_agent[:, BY_AGENT.index("delivered_bytes")]
+    )
+
+
 class Route(NamedTuple):
     receiver: int
     lanes: list[int]

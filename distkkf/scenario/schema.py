@@ -81,6 +81,12 @@ class ConsensusSettings(Section):
     timeout_ms: PositiveFloat | None = None
     share_steps: bool = True
 
+    @property
+    def starts_warm(self) -> bool:
+        # By default the paper's payload stays the paper's, and a guess needs agents that agree.
+        by_default = self.payload == "measurements" and not self.rounds
+        return by_default if self.warm_start is None else self.warm_start
+
 
 class LinkSettings(Section):
     bandwidth_mbps: PositiveFloat = 1000.0

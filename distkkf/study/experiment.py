@@ -58,13 +58,22 @@ class Experiment:
             )
         self._stored = self._read_model()
 
-        seen = 0
-        if self._stored and self._digest(self._stored.training_slots) == self._stored.trace_digest:
-            seen = self._stored.training_slots
+        trained = self._stored
+        if trained and self._digest(trained.training_slots) != trained.trace_digest:
+            trained = None
+        if trained:
             self.notes.append(
-                f"The model was trained on the first {seen} slots; they are not scored"
+                f"The model was trained on the first {trained.training_slots} slots, "
+                "so they are not scored"
             )
-        self.scenario = resolve(scenario, inputs, seen)
+        self._training_seed = trained.seed if trained else scenario.seed
+        routes_known = bool(
+            scenario.network.topology
+            or scenario.network.routes
+            or own.graph is not None
+            or self._delays_ms is None
+        )
+        self.scenario = resolve(scenario, inputs, routes_known, trained)
         self.slots = self.scenario.slots or 0
         self.training_slots = self.scenario.model.training_slots or 0
 
@@ -105,7 +114,7 @@ class Experiment:
     def training_probes(self) -> Mask:
         count = self.scenario.model.training_paths or 0
         paths = len(self.network.owner)
-        return training_probes(self.scenario.seed, self.training_slots, paths, count)
+        return training_probes(self._training_seed, self.training_slots, paths, count)
 
     @property
     def on_links(self) -> bool:

@@ -5,8 +5,8 @@ from pathlib import Path
 import psutil
 
 from distkkf.errors import InputError
-from distkkf.study.deployment import Layout
 from distkkf.study.experiment import Experiment
+from distkkf.study.layout import Layout
 from distkkf.study.recording import array_bytes
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -13,7 +13,7 @@ from distkkf.estimation.baselines import Baseline, LastValue, NetworkKriging, Tr
 from distkkf.estimation.filter import forecast_ms, forecast_variances_ms2
 from distkkf.estimation.wavelets import Wavelets
 from distkkf.runtime.host import SlotResult
-from distkkf.runtime.traffic import BY_AGENT, TOTALS
+from distkkf.runtime.traffic import BY_AGENT, TOTALS, agent_load
 from distkkf.study.experiment import Experiment
 from distkkf.study.recording import Recording
 from distkkf.study.reference import Reference, Side
@@ -21,10 +21,9 @@ from distkkf.study.scoring import Comparer, Means
 
 _Z_95 = 1.959964
 _WAVELET_WINDOWS = {"wavelets": 1, "wavelets5": 5}
-_SENT, _RECEIVED = BY_AGENT.index("wire_bytes"), BY_AGENT.index("delivered_bytes")
-_COUNTS = ("slot", "training", "measured", "agents_up", "agents_degraded", "rounds", "overrun")
+_COUNTS = ("slot", "training", "measured", "agents_up", "agents_degraded", "overrun")
 _BUSIEST = ("busiest_link_bytes", "busiest_agent_bytes")
-_FIGURES = ("deviation_ms", "unflagged_deviation_ms", "side_deviation_ms", "agree_ms")
+_FIGURES = ("rounds", "deviation_ms", "unflagged_deviation_ms", "side_deviation_ms", "agree_ms")
 
 
 class Observer:
@@ -52,6 +51,7 @@ class Observer:
         self.agent_totals = np.zeros((self._agents, len(BY_AGENT)), dtype=np.int64)
         self.link_totals = np.zeros(links, dtype=np.int64)
         self.slots_done = 0
+        self._fault_seen = False
 
     def observe_training(self, probes: Ints, delays_ms: Floats) -> None:
         """No agent runs in a training slot, and nothing is scored."""
@@ -71,19 +71,21 @@ class Observer:
         leader = next((reports[agent] for agent in reports if sides[agent] is leading), None)
         variances_ms2 = leader.variances_ms2 if leader else leading.step.variances_ms2()
 
+        self._fault_seen |= bool(result.traffic.totals["dropped"]) or any(
+            fault.holds_in(slot) for fault in self._scenario.faults
+        )
+        # With every path measured there would be nothing to check, so then all are.
+        checked = measured if measured.all() else ~measured
+
         row: dict[str, Any] = {"measured": measured.sum()}
-        row |= self._check_agents(reports, leading, sides, ~measured, errors_ms)
-        row["nmspe_centralized"] = self.nmspe.add_squares("centralized", errors_ms)
-        counted = leading.step.observed
-        for name, baseline in self._baselines.items():
-            guess_ms = baseline.update(counted, delays_ms[counted])
-            row[f"nmspe_{name}"] = self.nmspe.add_squares(name, guess_ms - scored_ms)
+        row |= self._check_agents(reports, leading, sides, checked, errors_ms)
+        row |= self._score_rivals(np.flatnonzero(measured), delays_ms, scored_ms, leading)
         self._count_covered("coverage_95", errors_ms, variances_ms2)
         if self._scenario.output.forecast_slots:
             self._forecast(leader.trend if leader else leading.filter.trend, leading, delays_ms)
         if leader:
             self.parameters = self.parameters or leader.parameters
-        self._trace_convergence(reports, sides, ~measured)
+        self._trace_convergence(reports, sides, checked)
         self._record(leading, delays_ms, measured, variances_ms2)
         self._add_row(row | self._count_traffic(result))
 
@@ -104,7 +106,7 @@ class Observer:
         reports: dict[int, Report],
         leading: Side,
         sides: dict[int, Side],
-        unmeasured: Mask,
+        checked: Mask,
         errors_ms: Floats,
     ) -> dict[str, Any]:
         if not reports:
@@ -113,17 +115,18 @@ class Observer:
         up = list(reports)
         predictions = np.array([report.prediction for report in reports.values()]).T
         offsets = predictions - leading.filter.prediction[:, None]
-        deviation_ms, squared_ms2 = self._comparer.compare(offsets, unmeasured, errors_ms)
+        deviation_ms, squared_ms2 = self._comparer.compare(offsets, checked, errors_ms)
         side_ms = deviation_ms
         if any(side is not leading for side in sides.values()):
             offsets = predictions - np.array([sides[agent].filter.prediction for agent in up]).T
-            side_ms = self._comparer.compare(offsets, unmeasured, errors_ms).deviation_ms
+            side_ms = self._comparer.compare(offsets, checked, errors_ms).deviation_ms
         status = np.array([report.status for report in reports.values()])
         flagged = status != Status.AGREED
-        # Only an injected fault excuses a deviation.
-        excused = flagged & self._scenario.has_faults
-        times_ms = np.array([report.agreed_at_ms for report in reports.values()])
-        unfinished = np.isnan(times_ms).any()
+        # Only a fault that has really struck excuses a deviation.
+        excused = flagged & self._fault_seen
+        rounds = [report.rounds for report in reports.values() if report.rounds is not None]
+        unfinished, slot_ms = len(rounds) < len(up), self._scenario.links.slot_ms
+        time_ms = slot_ms if unfinished else max(report.agreed_at_ms for report in reports.values())
 
         self.recording.put(
             self.slots_done,
@@ -137,13 +140,27 @@ class Observer:
         return {
             "agents_up": len(up),
             "agents_degraded": flagged.sum(),
-            "rounds": max(report.rounds for report in reports.values()),
-            "overrun": unfinished or times_ms.max() > self._scenario.links.slot_ms,
+            "rounds": np.nan if unfinished else max(rounds),
+            "overrun": unfinished or time_ms > slot_ms,
             "deviation_ms": _worst(deviation_ms),
-            "unflagged_deviation_ms": _worst(side_ms[~excused]),
+            "unflagged_deviation_ms": _worst(deviation_ms[~excused]),
             "side_deviation_ms": _worst(side_ms),
-            "agree_ms": np.nan if unfinished else times_ms.max(),
+            "agree_ms": time_ms,
             "nmspe_distributed": self.nmspe.add("distributed", squared_ms2.mean(), scored),
+        }
+
+    def _score_rivals(
+        self, measured: Ints, delays_ms: Floats, scored_ms: Floats, leading: Side
+    ) -> dict[str, float]:
+        """They get every value that was taken, so no fault in the links can flatter the agents."""
+        central = self.reference.on_everything(measured, delays_ms, leading)
+        guesses_ms = {"centralized": central.predicted_ms()} | {
+            name: baseline.update(measured, delays_ms[measured])
+            for name, baseline in self._baselines.items()
+        }
+        return {
+            f"nmspe_{name}": self.nmspe.add_squares(name, guess_ms - scored_ms)
+            for name, guess_ms in guesses_ms.items()
         }
 
     def _count_covered(self, name: str, errors_ms: Floats, variances_ms2: Floats) -> None:
@@ -163,7 +180,7 @@ class Observer:
         self._forecasts.append((forecast_ms(self._model, trend, ahead), variances_ms2))
 
     def _trace_convergence(
-        self, reports: dict[int, Report], sides: dict[int, Side], unmeasured: Mask
+        self, reports: dict[int, Report], sides: dict[int, Side], checked: Mask
     ) -> None:
         traced = {agent: report.by_round for agent, report in reports.items() if report.by_round}
         if not traced:
@@ -172,7 +189,7 @@ class Observer:
         agents = [agent for agent in traced if list(traced[agent]) == rounds]
         offsets = [traced[a][k] - sides[a].filter.prediction for a in agents for k in rounds]
         unscored = np.full(self._paths, np.nan)
-        deviation_ms = self._comparer.compare(np.array(offsets).T, unmeasured, unscored)[0]
+        deviation_ms = self._comparer.compare(np.array(offsets).T, checked, unscored)[0]
         self._convergence = {
             "convergence": deviation_ms.reshape(len(agents), len(rounds)),
             "convergence_agents": np.array(agents),
@@ -187,7 +204,7 @@ class Observer:
         self.recording.put(
             self.slots_done, agent_traffic=traffic.by_agent, link_traffic=traffic.by_link
         )
-        load = traffic.by_agent[:, _SENT] + traffic.by_agent[:, _RECEIVED]
+        load = agent_load(traffic.by_agent)
         busiest = zip(_BUSIEST, (traffic.by_link.max(initial=0), load.max()), strict=True)
         return dict(traffic.totals) | dict(busiest)
 

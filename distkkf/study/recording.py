@@ -10,16 +10,16 @@ from distkkf.agent.agent import Status
 from distkkf.runtime.traffic import BY_AGENT
 from distkkf.scenario.schema import Scenario
 
-Layouts = dict[str, tuple[tuple[int, ...], Any]]  # name: (one slot's shape, its blank value)
+Shapes = dict[str, tuple[tuple[int, ...], Any]]  # name: (one slot's shape, its blank value)
 
 
 class Recording:
     def __init__(self, scenario: Scenario, paths: int, agents: int, links: int) -> None:
-        layouts = _layouts(scenario, paths, agents, links)
-        self.stride = _stride(scenario, layouts)
+        shapes = _shapes(scenario, paths, agents, links)
+        self.stride = _stride(scenario, shapes)
         rows = math.ceil((scenario.slots or 0) / self.stride)
         self._arrays = {
-            name: np.full((rows, *shape), blank) for name, (shape, blank) in layouts.items()
+            name: np.full((rows, *shape), blank) for name, (shape, blank) in shapes.items()
         }
 
     def keeps(self, slot: int) -> bool:
@@ -36,12 +36,12 @@ class Recording:
 
 
 def array_bytes(scenario: Scenario, paths: int, agents: int, links: int) -> int:
-    layouts = _layouts(scenario, paths, agents, links)
-    return math.ceil((scenario.slots or 0) / _stride(scenario, layouts)) * _slot_bytes(layouts)
+    shapes = _shapes(scenario, paths, agents, links)
+    return math.ceil((scenario.slots or 0) / _stride(scenario, shapes)) * _slot_bytes(shapes)
 
 
-def _layouts(scenario: Scenario, paths: int, agents: int, links: int) -> Layouts:
-    layouts: Layouts = {
+def _shapes(scenario: Scenario, paths: int, agents: int, links: int) -> Shapes:
+    shapes: Shapes = {
         "truth": ((paths,), np.nan),
         "measured": ((paths,), False),
         "counted": ((paths,), False),
@@ -53,16 +53,16 @@ def _layouts(scenario: Scenario, paths: int, agents: int, links: int) -> Layouts
         "link_traffic": ((links,), 0),
     }
     if scenario.output.forecast_slots:
-        layouts["forecast"] = layouts["forecast_std"] = ((paths,), np.nan)
+        shapes["forecast"] = shapes["forecast_std"] = ((paths,), np.nan)
     if scenario.output.per_agent:
-        layouts["predicted"] = ((agents, paths), np.nan)
-    return layouts
+        shapes["predicted"] = ((agents, paths), np.nan)
+    return shapes
 
 
-def _slot_bytes(layouts: Layouts) -> int:
-    return sum(math.prod(shape) * np.array(blank).itemsize for shape, blank in layouts.values())
+def _slot_bytes(shapes: Shapes) -> int:
+    return sum(math.prod(shape) * np.array(blank).itemsize for shape, blank in shapes.values())
 
 
-def _stride(scenario: Scenario, layouts: Layouts) -> int:
-    rows = max(1, int(scenario.output.array_budget_mb * 1e6 // _slot_bytes(layouts)))
+def _stride(scenario: Scenario, shapes: Shapes) -> int:
+    rows = max(1, int(scenario.output.array_budget_mb * 1e6 // _slot_bytes(shapes)))
     return math.ceil((scenario.slots or 1) / rows)

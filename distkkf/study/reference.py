@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkkf.agent.agent import Status
 from distkkf.agent.belief import Belief, History
 from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter import CentralFilter, Step
@@ -23,6 +24,7 @@ from distkkf.runtime.host import SlotResult
 class Side:
     """The centralized filter on one side's measurements, after a slot."""
 
+    before: CentralFilter
     filter: CentralFilter
     step: Step
 
@@ -31,13 +33,13 @@ class Reference:
     def __init__(self, model: Model, probe_plan: ProbePlan, follows_sides: bool) -> None:
         self._plan = probe_plan
         self._follows_sides = follows_sides
-        self._leading = self._first = CentralFilter(model)
+        self._leading = self._first = self._complete = CentralFilter(model)
         self._filters: dict[History, CentralFilter] = {}
 
     def train(self, probes: Ints, delays_ms: Floats) -> Side:
         """Take in a training slot. These come before all others."""
         side = _advance(self._leading, probes, delays_ms)
-        self._leading = self._first = side.filter
+        self._leading = self._first = self._complete = side.filter
         return side
 
     def hand_over(self) -> Belief:
@@ -47,7 +49,7 @@ class Reference:
     def update(
         self, slot: int, delays_ms: Floats, result: SlotResult
     ) -> tuple[Side, dict[int, Side]]:
-        """Return the leading side, which is the one with the most agents, and each agent's."""
+        """Return the leading side, the one with a majority or the most agents, and each agent's."""
         reports = result.reports
         if not self._follows_sides or not reports:
             probes = self._probes(slot, self._leading) if reports else np.empty(0, dtype=np.intp)
@@ -64,15 +66,31 @@ class Reference:
                 counted = probes[taken & np.isin(self._plan.owner[probes], report.members)]
                 sides[report.history] = _advance(earlier[report.previous], counted, delays_ms)
         sizes = Counter(report.history for report in reports.values())
-        leading = sides[max(sides, key=lambda history: (sizes[history], history))]
+        leader = max(
+            reports.values(),
+            key=lambda report: (
+                report.status == Status.AGREED,
+                sizes[report.history],
+                report.history,
+            ),
+        )
+        leading = sides[leader.history]
         self._leading = leading.filter
         self._filters = {history: side.filter for history, side in sides.items()}
         return leading, {agent: sides[report.history] for agent, report in reports.items()}
+
+    def on_everything(self, measured: Ints, delays_ms: Floats, leading: Side) -> CentralFilter:
+        """Advance the filter that gets every value taken, whether or not agents could share it."""
+        if self._complete is leading.before and np.array_equal(measured, leading.step.observed):
+            self._complete = leading.filter
+        else:
+            self._complete = _advance(self._complete, measured, delays_ms).filter
+        return self._complete
 
     def _probes(self, slot: int, central: CentralFilter) -> Ints:
         return self._plan.select(slot, central.model, central.covariance)
 
 
 def _advance(central: CentralFilter, probes: Ints, delays_ms: Floats) -> Side:
-    central = copy(central)
-    return Side(central, central.update(probes, delays_ms[probes]))
+    after = copy(central)
+    return Side(central, after, after.update(probes, delays_ms[probes]))

@@ -1,7 +1,10 @@
 """Fills in the defaults that depend on the network or the trace, and checks the settings."""
 
+from collections.abc import Iterator
+
 from distkkf.consensus.registry import find_protocol
 from distkkf.errors import InputError, suggest
+from distkkf.estimation.model_file import StoredModel
 from distkkf.network.load import Inputs
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Scenario
@@ -10,36 +13,50 @@ _SYNTHETIC_SLOTS = 200
 _PROBES = 30
 _TRAINING_SLOTS = 1000
 _TRAINING_PATHS = 50
-_MODEL_VALUES = {"gamma", "eta", "eta_path", "m0", "m0_path", "sigma2", "link_covariance"}
-# Real delays hold more than the routes explain, and without these the trend could not learn it.
-_PATH_TERMS_FOR_REAL_DELAYS = {"model.eta_path": 0.01, "model.m0_path": 100.0}
+# Routes through a made-up core explain little. Without these the trend could learn nothing else.
+_PATH_TERMS_FOR_UNKNOWN_ROUTES = {"eta_path": 0.01, "m0_path": 100.0}
 _MOST_PATHS_FOR_PATH_TERMS = 3000
 
 
-def resolve(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> Scenario:
+def resolve(
+    scenario: Scenario, inputs: Inputs, routes_known: bool, trained: StoredModel | None
+) -> Scenario:
     """Return the scenario with its sizes spelt out.
 
-    `slots_trained_on` is the number of this trace's slots that a stored model has seen.
+    `trained` is the stored model, if it was trained on the first slots of this very trace.
     """
-    paths, model, consensus = len(inputs.network.owner), scenario.model, scenario.consensus
-    slots, training_slots = _count_slots(scenario, inputs, slots_trained_on)
+    paths, model = len(inputs.network.owner), scenario.model
+    slots, training_slots = _count_slots(scenario, inputs, trained.training_slots if trained else 0)
     probes = scenario.probing.paths or min(_PROBES, max(1, paths // 2))
     values: dict[str, object] = {"slots": slots, "probing.paths": probes}
     values["model.training_slots"] = training_slots or None
     if training_slots:
-        wanted = model.training_paths or max(_TRAINING_PATHS, probes)
-        values["model.training_paths"] = min(wanted, paths)
-    untouched = model.form != "links" and not model.model_fields_set & _MODEL_VALUES
-    if untouched and inputs.delays_ms is not None and paths <= _MOST_PATHS_FOR_PATH_TERMS:
-        values |= _PATH_TERMS_FOR_REAL_DELAYS
-    if consensus.warm_start is None:
-        # The paper's payload stays the paper's; and a guess needs agents that nearly agree.
-        values["consensus.warm_start"] = (
-            consensus.payload == "measurements" and not consensus.rounds
-        )
+        default = trained.training_paths if trained else max(_TRAINING_PATHS, probes)
+        values["model.training_paths"] = min(model.training_paths or default, paths)
+    if not routes_known and model.form != "links" and paths <= _MOST_PATHS_FOR_PATH_TERMS:
+        for key, value in _PATH_TERMS_FOR_UNKNOWN_ROUTES.items():
+            if key not in model.model_fields_set:
+                values[f"model.{key}"] = value
     resolved = with_overrides(scenario, values)
     _check(resolved, inputs)
     return resolved
+
+
+def idle_settings(scenario: Scenario, on_mpi: bool) -> Iterator[str]:
+    """Yield a warning for each setting of a resolved scenario that can have no effect."""
+    consensus, first = scenario.consensus, scenario.model.training_slots or 0
+    last = (scenario.slots or 0) - 1
+    for number, fault in enumerate(scenario.faults):
+        if not fault.holds_in(min(max(fault.from_slot, first), last)):
+            yield f"faults.{number} has no effect: agents run only in slots {first} to {last}"
+    if consensus.rounds and find_protocol(consensus.protocol).exact:
+        yield f"consensus.rounds has no effect on {consensus.protocol}, which is exact"
+    for key in "rho", "relaxation":
+        if getattr(consensus, key) and consensus.protocol != "admm":
+            yield f"consensus.{key} has no effect on {consensus.protocol}"
+    for key in "jitter_ms", "compute_ms":
+        if getattr(scenario.links, key) and on_mpi:
+            yield f"links.{key} has no effect on MPI, which does not simulate time"
 
 
 def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> tuple[int, int]:

@@ -11,15 +11,15 @@ from threadpoolctl import threadpool_limits
 from distkkf.arrays import Floats
 from distkkf.errors import InputError
 from distkkf.runtime.interrupt import stop_on_signal
-from distkkf.runtime.mpi import MpiDriver, join
-from distkkf.runtime.mpi_world import World
+from distkkf.runtime.mpi import MpiDriver, host_agents
+from distkkf.runtime.mpi_world import World, join
 from distkkf.runtime.simulated import SimulatedDriver
 from distkkf.scenario.schema import Scenario
-from distkkf.study.deployment import Layout
 from distkkf.study.experiment import Experiment, OwnData
+from distkkf.study.layout import Layout
 from distkkf.study.memory import check_memory
 from distkkf.study.observer import Observer
-from distkkf.study.resolve import check_for_mpi
+from distkkf.study.resolve import check_for_mpi, idle_settings
 from distkkf.study.result import Result
 from distkkf.study.summary import network_arrays, summarize
 
@@ -37,11 +37,12 @@ class Run:
         self.experiment = experiment = Experiment(scenario, own)
         if experiment.training_slots >= experiment.slots:
             raise InputError(
-                f"model.training_slots: {experiment.training_slots} leaves none of the "
-                f"{experiment.slots} slots to run; lower it, or raise slots"
+                f"slots: training on {experiment.training_slots} leaves none of the "
+                f"{experiment.slots} slots to run; raise slots, or train on fewer"
             )
         if world:
             check_for_mpi(experiment.scenario, len(experiment.network.agents), world.size)
+        experiment.warnings += idle_settings(experiment.scenario, on_mpi=world is not None)
         self._layout = Layout(experiment)
         check_memory(experiment, self._layout, world.ranks_here if world else 1)
 
@@ -99,5 +100,5 @@ def run(
         return Run(scenario, own=own).execute(progress)
     if backend != "mpi":
         raise InputError(f"backend: {backend!r} is not 'simpy' or 'mpi'")
-    with join() as world:
+    with join(host_agents) as world:
         return Run(scenario, world, own).execute(progress) if world else None

@@ -24,7 +24,7 @@ class Comparer:
         self._chunks = [slice(start, start + rows) for start in range(0, model.paths, rows)]
         self._bases = [None if model.basis is None else model.basis[c] for c in self._chunks]
 
-    def compare(self, offsets: Floats, unmeasured: Mask, errors_ms: Floats) -> Comparison:
+    def compare(self, offsets: Floats, checked: Mask, errors_ms: Floats) -> Comparison:
         """`offsets` is coordinates × predictions: how each differs from the reference.
 
         `errors_ms` is the reference's error on each path, NaN where it is not scored.
@@ -33,7 +33,7 @@ class Comparer:
         deviation_ms, squared_ms2 = np.zeros((2, offsets.shape[1]))
         for chunk, basis in zip(self._chunks, self._bases, strict=True):
             apart_ms = offsets[chunk].copy() if basis is None else basis @ offsets
-            apart_ms[~unmeasured[chunk]] = 0
+            apart_ms[~checked[chunk]] = 0
             deviation_ms = np.maximum(deviation_ms, np.abs(apart_ms).max(axis=0))
             unscored = np.isnan(errors_ms[chunk])
             apart_ms += errors_ms[chunk, None]

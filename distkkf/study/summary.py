@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.runtime.traffic import BY_AGENT, TOTALS
-from distkkf.study.deployment import Layout
+from distkkf.runtime.traffic import TOTALS, agent_load
 from distkkf.study.experiment import Experiment
+from distkkf.study.layout import Layout
 from distkkf.study.observer import Observer
 from distkkf.study.result import FORMAT
 
@@ -25,6 +25,8 @@ def summarize(
     consensus, agents, slots_run = scenario.consensus, len(network.agents), len(run["slot"])
     judged = layout.protocol.exact or not consensus.rounds
     unflagged_ms = _largest(run["unflagged_deviation_ms"])
+    side_ms = _largest(run["side_deviation_ms"])
+    missed = unflagged_ms > consensus.tolerance_ms or side_ms > consensus.tolerance_ms
     available = int(run["agents_up"].sum() - run["agents_degraded"].sum())
     notes = list(experiment.notes)
     if observer.recording.stride > 1:
@@ -46,16 +48,17 @@ def summarize(
         "neighbour_pairs": len(layout.graph.edges),
         "filter_size": experiment.model.coordinates,
         "tolerance_ms": consensus.tolerance_ms,
-        "within_tolerance": not unflagged_ms > consensus.tolerance_ms if judged else None,
+        "within_tolerance": not missed if judged else None,
         "max_deviation_ms": _largest(run["deviation_ms"]),
         "max_unflagged_deviation_ms": unflagged_ms,
+        "max_side_deviation_ms": side_ms,
         "availability": available / (agents * slots_run) if slots_run else math.nan,
         "degraded": int(run["agents_degraded"].sum()),
         "nmspe": observer.nmspe.means(),
         **observer.other_means.means(),
         "traffic": {name: int(run[name].sum()) for name in TOTALS},
         **_busiest(observer, layout, network.agents),
-        "rounds_mean": _mean(run["rounds"][run["agents_up"] > 0]),
+        "rounds_mean": _mean(run["rounds"]),
         "agree_ms_mean": _mean(run["agree_ms"]),
         "agree_ms_max": _largest(run["agree_ms"]),
         "overruns": int(run["overrun"].sum()),
@@ -86,8 +89,7 @@ def _busiest(observer: Observer, layout: Layout, agents: tuple[str, ...]) -> dic
     if not observer.link_totals.any():
         return {"busiest_link": None, "busiest_agent": None}
     link = int(observer.link_totals.argmax())
-    sent_and_received = [BY_AGENT.index("wire_bytes"), BY_AGENT.index("delivered_bytes")]
-    load = observer.agent_totals[:, sent_and_received].sum(axis=1)
+    load = agent_load(observer.agent_totals)
     return {
         "busiest_link": {"ends": layout.links.ends[link], "bytes": int(observer.link_totals[link])},
         "busiest_agent": {"name": agents[int(load.argmax())], "bytes": int(load.max())},

@@ -61,7 +61,9 @@ def _agreement(summary: dict[str, Any]) -> str:
     if summary["within_tolerance"] is None:
         return f"agents are up to {figure(worst)} ms from the reference (fixed rounds, not judged)"
     if not summary["within_tolerance"]:
-        return f"FAILED: an agent is {figure(unflagged)} ms from the reference ({tolerance})"
+        judged = [unflagged or 0, summary["max_side_deviation_ms"] or 0]
+        missed = None if worst is None else max(judged)
+        return f"FAILED: an agent is {figure(missed)} ms from the reference ({tolerance})"
     if unflagged is None:
         return "no agent made a prediction that it did not flag as degraded"
     who = "every agent" if unflagged == worst else "every unflagged prediction"

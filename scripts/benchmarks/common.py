@@ -7,8 +7,8 @@ import numpy as np
 from distkkf import load_scenario
 from distkkf.agent.belief import Belief, History
 from distkkf.estimation.filter import CentralFilter
-from distkkf.study.deployment import Layout
 from distkkf.study.experiment import Experiment
+from distkkf.study.layout import Layout
 
 
 def best_seconds(contenders, repeats):

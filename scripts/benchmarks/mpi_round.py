@@ -25,9 +25,10 @@ def two_agents():
 
 def distkkf(slot):
     from distkkf.runtime.interrupt import StopRequest
-    from distkkf.runtime.mpi import MpiDriver, join
+    from distkkf.runtime.mpi import MpiDriver, host_agents
+    from distkkf.runtime.mpi_world import join
 
-    with join() as world:
+    with join(host_agents) as world:
         if world:
             return slot.sums(
                 MpiDriver(world, slot.deployment, StopRequest()).run_slot(0, slot.delays_ms)

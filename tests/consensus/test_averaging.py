@@ -27,7 +27,7 @@ def average(name, graph, vectors, spread=1.0, subjects=None, **settings):
         mailboxes.append(Mailbox(me, graph))
         histories.append([])
         mailboxes[me].set_subject(subjects[me] if subjects else b"")
-        task = Task(mailboxes[me], vector, None, vector, spread, history=histories[me])
+        task = Task(mailboxes[me], vector, None, vector, spread, estimates=histories[me])
         mailboxes[me].start(protocol.run(task), 0.0)
 
     def collect(mailbox):

@@ -97,6 +97,21 @@ raise SystemExit(main())
     assert done.returncode == 1
     [message] = done.stderr.splitlines()
     assert "ZeroDivisionError" in message
+    assert "BAD TERMINATION" not in done.stdout
+
+
+def test_a_rank_that_fails_before_it_has_its_orders_is_noticed_by_the_root(tmp_path):
+    program = tmp_path / "failing.py"
+    program.write_text("""
+from distkkf.cli import main
+from distkkf.runtime.mpi_world import World
+World.listen = lambda _: 1 / 0
+raise SystemExit(main())
+""")
+    large = flags({"network.topology": "sndlib/germany50"})
+    done = command("run", *QUICK, *large, ranks=2, program=[program], cwd=tmp_path)
+    assert done.returncode == 1
+    assert "rank 1: ZeroDivisionError" in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -132,6 +147,23 @@ print(str([result and result.ok for result in results]) + ";", end="")
 """)
     done = command(ranks=2, program=[program])
     assert sorted(done.stdout.split(";")) == ["", "[None, None]", "[True, True]"], done.stderr
+
+
+def test_python_callers_get_an_error_on_every_rank_and_one_traceback(tmp_path):
+    program = tmp_path / "bad.py"
+    program.write_text("""
+import distkkf
+bad = distkkf.load_scenario(None, {"probing.paths": 999})
+try:
+    distkkf.run(bad, backend="mpi")
+except distkkf.InputError:
+    distkkf.run(distkkf.load_scenario(None, {"slots": 1}), backend="mpi")
+    print("caught;", end="")
+distkkf.run(bad, backend="mpi")
+""")
+    done = command(ranks=3, program=[program])
+    assert (done.returncode, done.stdout) == (1, 3 * "caught;")
+    assert done.stderr.count("Traceback") == 1
 
 
 def test_neighbours_share_a_rank():

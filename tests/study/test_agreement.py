@@ -57,6 +57,16 @@ def test_a_warm_start_saves_rounds(payload):
     assert warm.summary["rounds_mean"] < cold.summary["rounds_mean"] - 3
 
 
+def test_agents_are_checked_even_if_every_path_is_measured():
+    assert simulate(probing__paths=110).ok
+    assert simulate(probing__paths=110, consensus__rounds=1).summary["max_deviation_ms"] > 1
+
+
+def test_a_warm_start_that_diverges_says_so():
+    with pytest.raises(distkkf.RunError, match="warm start needs more rounds"):
+        simulate(slots=2000, consensus__rounds=1, consensus__warm_start=True)
+
+
 def test_a_missed_tolerance_fails_the_run():
     result = simulate(consensus__max_rounds=3)
     assert not result.ok
@@ -84,7 +94,7 @@ def test_agents_detect_that_they_chose_different_probes(protocol, monkeypatch):
 
 
 def test_agents_see_only_the_measured_values():
-    settings = {"network.topology": "topozoo/Abilene", "model.gamma": 1.0}
+    settings = {"network.topology": "topozoo/Abilene"}
     first = simulate(**settings).arrays
     second = simulate(delays=np.where(first["measured"], first["truth"], 999.0), **settings).arrays
     np.testing.assert_array_equal(first["predicted"], second["predicted"])

@@ -145,6 +145,25 @@ def test_a_wrong_prediction_that_is_not_flagged_fails_the_run():
 
     distkkf.register_protocol("hasty", Hasty)
     assert not simulate(consensus__protocol="hasty", links__loss=0.1).ok
+    minorities = [{"kind": "partition", "nodes": ["a", "b"]}]
+    assert not simulate(line(1, 1, 1), consensus__protocol="hasty", faults=minorities).ok
+
+
+def test_a_fault_that_never_strikes_excuses_nothing():
+    result = simulate(faults=[crash("Denver", 99)], consensus__max_rounds=3)
+    assert not result.ok
+    assert (result.summary["rounds_mean"], result.summary["overruns"]) == (3, 0)
+    assert "faults.0 has no effect" in result.summary["warnings"][0]
+
+
+def test_the_rivals_scores_do_not_depend_on_the_protocol():
+    settings = {"faults": [crash("Denver", 1)], "consensus.centre": "Denver"}
+    tree, fusion = (
+        simulate(consensus__protocol=name, **settings).summary["nmspe"]
+        for name in ("tree", "fusion")
+    )
+    assert fusion.pop("distributed") > 1.5 * tree.pop("distributed")
+    assert fusion == tree
 
 
 def test_without_the_fusion_centre_all_are_degraded():
@@ -164,6 +183,7 @@ def test_agents_give_up_when_the_slot_ends():
     result = simulate(slots=2, links__loss=0.01, links__slot_ms=100)
     assert (result.arrays["status"] == Status.UNAGREED).all()
     assert result.summary["overruns"] == 2
+    assert (result.summary["agree_ms_mean"], result.summary["rounds_mean"]) == (100, None)
 
 
 def test_all_agents_can_crash_and_start_again():

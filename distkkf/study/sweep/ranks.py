@@ -8,9 +8,10 @@ import pickle
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import NoReturn
 
 from distkkf.runtime.interrupt import stop_on_signal
-from distkkf.runtime.mpi_world import ROOT, World
+from distkkf.runtime.mpi_world import ROOT, World, join
 from distkkf.scenario.schema import Scenario
 from distkkf.study.sweep.outcome import Outcome
 from distkkf.study.sweep.pool import NAP_S, LocalWorker, Worker
@@ -25,53 +26,32 @@ class _RemoteWorker:
         self._world.tell(self._rank, scenario)
 
     def poll(self) -> Outcome | None:
-        with self._world.failing_together():
-            while message := self._world.poll():
-                self._inbox[message[0]] = pickle.loads(message[2])
+        while message := self._world.poll():
+            self._inbox[message[0]] = pickle.loads(message[2])
         return self._inbox.pop(self._rank, None)
 
 
 @contextmanager
 def rank_workers() -> Iterator[list[Worker]]:
     """Give the root one worker a rank. The others serve until it leaves the block, and get none."""
-    world = World()
-    if world.rank != ROOT:
-        _serve(world)
-        yield []
-        return
-    inbox: dict[int, Outcome] = {}
-    try:
+    with join(_serve) as world:
+        if world is None:
+            yield []
+            return
+        inbox: dict[int, Outcome] = {}
         with closing(LocalWorker()) as own:
             yield [own, *(_RemoteWorker(world, rank, inbox) for rank in range(1, world.size))]
-    finally:
-        if not world.failed:
-            _dismiss(world)
 
 
-def _dismiss(world: World) -> None:
-    """Each rank's last word is None; reading up to it leaves no message under way."""
-    with world.failing_together():
-        for rank in range(1, world.size):
-            world.tell(rank, None)
-        serving = world.size - 1
-        while serving:
-            serving -= world.listen()[1] is None
-    world.close()
-
-
-def _serve(world: World) -> None:
+def _serve(world: World) -> NoReturn:
     # The launcher passes a signal to every rank, and the root decides what follows.
-    with world.failing_together(), stop_on_signal(insist=False), closing(LocalWorker()) as worker:
+    with stop_on_signal(insist=False), closing(LocalWorker()) as worker:
         busy = False
         while True:
             if message := world.poll():
-                if (scenario := pickle.loads(message[2])) is None:
-                    break
-                worker.start(scenario)
+                worker.start(pickle.loads(message[2]))
                 busy = True
             if busy and (outcome := worker.poll()):
                 world.tell(ROOT, outcome)
                 busy = False
             time.sleep(NAP_S)
-    world.tell(ROOT, None)
-    world.close()

@@ -1,0 +1,91 @@
+"""The manual's examples run, and its tables are complete."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from pydantic import BaseModel
+from running import ROOT, command, simulate
+
+import distkkf
+from distkkf.scenario.schema import Fault
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Studies are run small here: the test is that their commands are right.
+SHORTENED = {"run": ["--set", "slots=60"], "sweep": ["--set", "slots=1", "--seeds", "1"]}
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, code in enumerate(
+            re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+        )
+    ]
+
+
+@pytest.fixture
+def project(tmp_path):
+    shutil.copytree(ROOT / "scenarios", tmp_path / "scenarios")
+    paths = [f"{a}->{b}" for a in "abc" for b in "abc" if a != b]
+    rows = [[slot, *(20 + k + (slot * k) % 7 / 5 for k in range(6))] for slot in range(60)]
+    lines = [",".join(map(str, row)) for row in [["slot", *paths], *rows]]
+    (tmp_path / "my-delays.csv").write_text("\n".join(lines))
+    return tmp_path
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples(code, project):
+    done = command(program=["-c", code], cwd=project)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_scenario_examples(code, project):
+    (project / "example.toml").write_text(code)
+    assert distkkf.run(distkkf.load_scenario(project / "example.toml", {"slots": 2})).ok
+
+
+@pytest.mark.parametrize(
+    "code", [b for b in blocks("sh") if re.search("(?m)^distkkf ", b.values[0])]
+)
+def test_command_examples(code, project, request):
+    if "internet2" in code:
+        (project / "data").symlink_to(request.getfixturevalue("data_folder"))
+    for line in code.replace("\\\n", " ").splitlines():
+        words, ranks = shlex.split(line, comments=True), None
+        if words[:2] == ["mpirun", "-n"]:
+            ranks, words = int(words[2]), words[3:]
+        if words[:1] == ["distkkf"]:
+            done = command(*words[1:], *SHORTENED.get(words[1], []), ranks=ranks, cwd=project)
+            assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def undocumented(names, *pages):
+    text = "".join((ROOT / "docs" / page).read_text() for page in pages)
+    return [name for name in names if not re.search(rf"`\[*{name}\b", text)]
+
+
+def test_every_key_and_public_name_is_documented():
+    sections = [type(value) for _, value in distkkf.Scenario() if isinstance(value, BaseModel)]
+    keys = [key for section in (distkkf.Scenario, Fault, *sections) for key in section.model_fields]
+    assert undocumented(keys, "scenario.md", "faults.md") == []
+    assert undocumented(set(distkkf.__all__) - {"Wait", "register_protocol"}, "python.md") == []
+
+
+def test_all_output_is_documented():
+    result = simulate(output__forecast_slots=1)
+    columns = [name for name in result.slots if not name.startswith("nmspe_")]
+    assert undocumented([*result.summary, *columns, *result.arrays], "output.md") == []
