@@ -60,6 +60,7 @@ def test_a_missed_tolerance_exits_with_1_and_keeps_the_result(capsys):
         ("[[faults]]\nkind = 'cut'\nlink = ['Denver', 'Atlanta']", "no link joins"),
         ("[probing]\npolicy = 'fixed'\nfixed_paths = ['x->y']", "there is no path 'x->y'"),
         ("slots = 9\n[model]\nfit = 'auto'\ntraining_slots = 9", "leaves none of the 9 slots"),
+        ("slots = 15\n[model]\nfit = 'auto'", "15 slots are too few to train"),
         ("[model]\nform = 'links'\neta_path = 1", "model.form"),
         ("[consensus]\ntolerance = 1", "tolerance_ms"),
     ],
@@ -82,6 +83,12 @@ def test_an_unusable_folder_is_found_before_the_work(tmp_path, capsys):
 def test_earlier_output_is_replaced_only_when_asked():
     for arguments in ["run", "--out", "out", *QUICK], ["init"]:
         assert [main(arguments), main(arguments), main([*arguments, "--overwrite"])] == [0, 2, 0]
+
+
+def test_a_scenario_is_not_replaced_by_its_own_output(tmp_path):
+    (tmp_path / "scenario.toml").write_text("slots = 2  # mine")
+    assert main(["run", "scenario.toml", "--out", ".", "--overwrite"]) == 2
+    assert (tmp_path / "scenario.toml").read_text() == "slots = 2  # mine"
 
 
 def test_the_scenario_from_init_runs_and_its_comments_name_real_keys(tmp_path):

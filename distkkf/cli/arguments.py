@@ -51,7 +51,11 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
 
     for writer in run, fit, sweep, init:
         writer.add_argument("--overwrite", action="store_true", help="replace earlier output")
-    arguments = parser.parse_args(argv)
+    if not argv:
+        parser.exit(2, parser.format_help())
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        parser.error(f"unrecognized: {' '.join(unknown)}; scenario keys go in --set KEY=VALUE")
     arguments.argv = list(argv)
     return arguments
 

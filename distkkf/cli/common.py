@@ -17,12 +17,15 @@ from distkkf.scenario.schema import Scenario
 from distkkf.text import printable
 
 _DELAY_SUFFIXES = (".csv", ".tsv", ".txt")
+_SPREADSHEET_SUFFIXES = (".xlsx", ".xls", ".ods")
 _SECONDS_BETWEEN_LINES = 10.0
 
 
 def read_scenario(arguments: Namespace) -> Scenario:
     """A delay file in place of a scenario means: fit a model to it, and run that."""
     file, settings = arguments.scenario, dict(map(parse_setting, arguments.settings))
+    if file and file.suffix.lower() in _SPREADSHEET_SUFFIXES:
+        raise InputError(f"{file}: spreadsheets are not read; save the sheet as CSV")
     if file and file.suffix.lower() in _DELAY_SUFFIXES:
         return load_scenario(None, {"delays.file": str(file), "model.fit": "auto"} | settings)
     return load_scenario(file, settings)

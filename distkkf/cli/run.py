@@ -56,6 +56,7 @@ def _run(arguments: Namespace, on_mpi: bool) -> bool:
             return True
         run = Run(read_scenario(arguments), world)
         folder = arguments.out or _new_folder(arguments.scenario)
+        _protect_input(arguments.scenario, folder)
         claim_folder(folder, arguments.overwrite)
         say(run.experiment.notes, run.experiment.warnings)
         with progress_bar("slots") as progress:
@@ -66,6 +67,13 @@ def _run(arguments: Namespace, on_mpi: bool) -> bool:
     written = folder / "report.html" if result.scenario.output.report else folder
     say([f"{'Written':<12}{written}"])
     return result.ok
+
+
+def _protect_input(scenario: Path | None, folder: Path) -> None:
+    """A result's own scenario.toml may be replaced, but not one that a person wrote."""
+    is_input = scenario and scenario.resolve() == (folder / "scenario.toml").resolve()
+    if is_input and not (folder / "summary.json").exists():
+        raise InputError(f"{folder}: the output would replace {scenario}; choose another folder")
 
 
 def _new_folder(scenario: Path | None) -> Path:

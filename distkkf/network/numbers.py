@@ -59,7 +59,7 @@ def read_numbers(
         numerals[cell] = text
     if doubtful:
         texts = listed(table.texts[cell] for cell in doubtful)
-        table.warn(_locate(table, columns, doubtful)[0], f"took {texts} as missing")
+        table.warn(_locate(table, columns, doubtful)[0], f"took {texts} as missing, here and below")
     values = np.full(len(table.texts), np.nan)
     values[list(numerals)] = _parse_numerals(table, columns, numerals, advice)
     return values[cells], factors[cells]

@@ -183,7 +183,8 @@ class Experiment:
         stored, names = load_model(file), self.network.path_names
         if len(stored.path_names) != len(names):
             raise InputError(
-                f"{file}: the model has {len(stored.path_names)} paths, the network {len(names)}"
+                f"{file}: the model has {len(stored.path_names)} paths, the network {len(names)}; "
+                "list the model's paths in network.routes, or fit again"
             )
         for number, (theirs, ours) in enumerate(zip(stored.path_names, names, strict=True), 1):
             if theirs != ours:

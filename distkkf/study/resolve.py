@@ -9,6 +9,7 @@ from distkkf.network.load import Inputs
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Scenario
 
+FEWEST_SLOTS_TO_FIT = 40  # of which half train
 _SYNTHETIC_SLOTS = 200
 _PROBES = 30
 _TRAINING_SLOTS = 1000
@@ -73,6 +74,12 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
     elif model.fit == "none":
         training_slots = 0
     elif model.training_slots is None:
+        if slots and slots < FEWEST_SLOTS_TO_FIT:
+            raise InputError(
+                f"model.fit: {slots} slots are too few to train and then run, which takes "
+                f'{FEWEST_SLOTS_TO_FIT}; set model.fit = "none", or set model.file to a model '
+                "that `distkkf fit` made from a longer trace"
+            )
         training_slots = min(_TRAINING_SLOTS, slots // 2) if slots else _TRAINING_SLOTS
     else:
         training_slots = model.training_slots

@@ -80,6 +80,8 @@ def load_result(folder: str | Path) -> Result:
             raise ValueError(f"format {summary['format']} is from a newer release; upgrade distkkf")
         file = folder / "slots.csv"
         slots = _from_csv(file.read_text(encoding="utf-8"))
+        if len(slots["slot"]) != summary["slots"]:
+            raise ValueError(f"it has {len(slots['slot'])} slots, and not {summary['slots']}")
         file = folder / "results.npz"
         with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             arrays = dict(archive)

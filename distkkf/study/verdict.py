@@ -2,10 +2,15 @@
 
 from typing import Any
 
+from distkkf.study.resolve import FEWEST_SLOTS_TO_FIT
 from distkkf.study.result import Result
 from distkkf.text import counted
 
-_PREDICTORS = {"last_value": "last value", "wavelets5": "wavelets over 5 slots"}
+_PREDICTORS = {
+    "kriging": "one-slot kriging",
+    "last_value": "last value",
+    "wavelets5": "wavelets over 5 slots",
+}
 
 
 def verdict(result: Result) -> list[tuple[str, str]]:
@@ -84,7 +89,11 @@ def _accuracy(result: Result) -> list[tuple[str, str]]:
     if errors["centralized"] is None:
         return [("NMSPE", "no unmeasured path has a true value, so nothing is scored")]
     scores = ", ".join(f"{_PREDICTORS.get(k, k)} {figure(error)}" for k, error in errors.items())
+    probes = result.slots["measured"][summary["training_slots"] :].mean()
+    error_ms = (errors["distributed"] or errors["centralized"]) ** 0.5
+    measured = f"{figure(probes)} of {summary['paths']:,} paths are measured in a slot"
     lines = [
+        ("Prediction", f"{measured}; the RMS error on the others is {figure(error_ms)} ms"),
         ("NMSPE", f"{scores} (ms²)"),
         ("Intervals", f"the 95 % intervals hold {summary['coverage_95']:.1%} of the true delays"),
     ]
@@ -93,7 +102,8 @@ def _accuracy(result: Result) -> list[tuple[str, str]]:
         lines.append(("Forecast", f"{result.scenario.output.forecast_slots} slots ahead: {text}"))
     model = result.scenario.model
     trivial = min(errors["last_value"], errors["mean"])
-    if model.fit == "none" and not model.file and trivial < errors["centralized"]:
+    trainable = model.fit == "none" and not model.file and summary["slots"] >= FEWEST_SLOTS_TO_FIT
+    if trainable and trivial < errors["centralized"]:
         lines.append(
             ("Hint", 'a trivial predictor beats this untrained model; set model.fit = "auto"')
         )
