@@ -78,17 +78,18 @@ def load_result(folder: str | Path) -> Result:
         summary = json.loads(file.read_text(encoding="utf-8"))
         if summary["format"] > FORMAT:
             raise ValueError(f"format {summary['format']} is from a newer release; upgrade distkkf")
+        slots_run = summary["slots"]
         file = folder / "slots.csv"
         slots = _from_csv(file.read_text(encoding="utf-8"))
-        if len(slots["slot"]) != summary["slots"]:
-            raise ValueError(f"it has {len(slots['slot'])} slots, and not {summary['slots']}")
+        if len(slots["slot"]) != slots_run:
+            raise ValueError(f"it has {len(slots['slot'])} slots, and not {slots_run}")
         file = folder / "results.npz"
         with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             arrays = dict(archive)
     except OSError as error:
         raise InputError(f"{file}: cannot read it: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"{file}: it is not a valid result: {error}") from None
+        raise InputError(f"{file}: it is damaged, or not a result: {error}") from None
     return Result(load_scenario(folder / "scenario.toml"), summary, slots, arrays)
 
 
