@@ -41,6 +41,7 @@ class Step:
         """Start from M(t-1), with the paths `observed` measured. There may be none."""
         self.model = model
         self.observed = observed
+        self._previous = covariance
         self._rows = None if model.basis is None else model.basis[observed]
         prior = prior_covariance(model, covariance)
         self._trend_rows = self._measured(prior)  # Hs A: S × n
@@ -80,8 +81,11 @@ class Step:
 
     def error_covariance(self) -> Floats:
         """Return B - B Hsᵀ Σ⁻¹ Hs B. On unmeasured paths, plus σ² I, that is Proposition 1."""
-        trend, signal = self._whiten(self._trend_rows), self._whiten(self._signal_rows)
-        return self.covariance + self.model.spatial_noise + trend.T @ trend - signal.T @ signal
+        error = prior_covariance(self.model, self._previous)
+        error += self.model.spatial_noise
+        if len(self.observed):
+            _subtract_gram(error, self._whiten(self._signal_rows))
+        return error
 
     def variances_ms2(self) -> Floats:
         """Return the variance of each path's prediction error, were the path unmeasured."""

@@ -119,7 +119,7 @@ class Observer:
         side_ms = deviation_ms
         if any(side is not leading for side in sides.values()):
             offsets = predictions - np.array([sides[agent].filter.prediction for agent in up]).T
-            side_ms = self._comparer.compare(offsets, checked, errors_ms).deviation_ms
+            side_ms = self._comparer.compare(offsets, checked, errors_ms)[0]
         status = np.array([report.status for report in reports.values()])
         flagged = status != Status.AGREED
         # Only a fault that has really struck excuses a deviation.
@@ -146,7 +146,7 @@ class Observer:
             "unflagged_deviation_ms": _worst(deviation_ms[~excused]),
             "side_deviation_ms": _worst(side_ms),
             "agree_ms": time_ms,
-            "nmspe_distributed": self.nmspe.add("distributed", squared_ms2.mean(), scored),
+            "nmspe_distributed": self.nmspe.add("distributed", squared_ms2, scored),
         }
 
     def _score_rivals(

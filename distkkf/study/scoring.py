@@ -1,45 +1,45 @@
 """Measures predictions: against the reference, and against the truth."""
 
 from collections import defaultdict
-from typing import NamedTuple, SupportsFloat
+from typing import SupportsFloat
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from distkkf.arrays import Floats, Mask
 from distkkf.estimation.model import Model
 
-_CHUNK_VALUES = 250_000  # small enough to stay in the cache
-
-
-class Comparison(NamedTuple):
-    deviation_ms: Floats  # for each prediction: its largest distance from the reference
-    squared_error_ms2: Floats  # and the sum of its squared errors
+_CHUNK_PATHS = 256  # few enough for a chunk of 500 predictions to stay in the cache
 
 
 class Comparer:
     """Compares many predictions with one, on every path, without holding them all on paths."""
 
     def __init__(self, model: Model) -> None:
-        rows = max(1, _CHUNK_VALUES // 512)
-        self._chunks = [slice(start, start + rows) for start in range(0, model.paths, rows)]
-        self._bases = [None if model.basis is None else model.basis[c] for c in self._chunks]
+        self._basis = eye_array(model.paths, format="csr") if model.basis is None else model.basis
+        # Offsets are differences already, so single precision gives a deviation to six digits.
+        single = self._basis.astype(np.float32)
+        chunks = [slice(at, at + _CHUNK_PATHS) for at in range(0, model.paths, _CHUNK_PATHS)]
+        self._chunks = [(chunk, single[chunk]) for chunk in chunks]
 
-    def compare(self, offsets: Floats, checked: Mask, errors_ms: Floats) -> Comparison:
-        """`offsets` is coordinates × predictions: how each differs from the reference.
+    def compare(self, offsets: Floats, checked: Mask, errors_ms: Floats) -> tuple[Floats, float]:
+        """Return each prediction's largest distance from the reference on the paths `checked`,
+        and the predictions' mean sum of squared errors.
 
-        `errors_ms` is the reference's error on each path, NaN where it is not scored.
+        `offsets` is coordinates × predictions: how each differs from the reference. `errors_ms`
+        is the reference's error on each path, NaN where it is not scored.
         """
-        offsets = np.ascontiguousarray(offsets)
-        deviation_ms, squared_ms2 = np.zeros((2, offsets.shape[1]))
-        for chunk, basis in zip(self._chunks, self._bases, strict=True):
-            apart_ms = offsets[chunk].copy() if basis is None else basis @ offsets
-            apart_ms[~checked[chunk]] = 0
-            deviation_ms = np.maximum(deviation_ms, np.abs(apart_ms).max(axis=0))
-            unscored = np.isnan(errors_ms[chunk])
-            apart_ms += errors_ms[chunk, None]
-            apart_ms[unscored] = 0
-            squared_ms2 += np.einsum("pk,pk->k", apart_ms, apart_ms)
-        return Comparison(deviation_ms, squared_ms2)
+        single = np.ascontiguousarray(offsets, dtype=np.float32)
+        unchecked, unscored = ~checked, np.isnan(errors_ms)
+        largest_ms, apart_ms2 = np.zeros(offsets.shape[1]), 0.0
+        for chunk, rows in self._chunks:
+            apart_ms = rows @ single
+            apart_ms[unchecked[chunk]] = 0
+            largest_ms = np.maximum(largest_ms, np.abs(apart_ms, out=apart_ms).max(axis=0))
+            apart_ms[unscored[chunk]] = 0
+            apart_ms2 += float(np.vdot(apart_ms, apart_ms))
+        errors_ms, mean_ms = errors_ms[~unscored], (self._basis @ offsets.mean(axis=1))[~unscored]
+        return largest_ms, errors_ms @ (errors_ms + 2 * mean_ms) + apart_ms2 / offsets.shape[1]
 
 
 class Means:
