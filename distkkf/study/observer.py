@@ -27,7 +27,8 @@ _FIGURES = ("rounds", "deviation_ms", "unflagged_deviation_ms", "side_deviation_
 
 
 class Observer:
-    def __init__(self, experiment: Experiment, links: int) -> None:
+    def __init__(self, experiment: Experiment, links: int, cores: int) -> None:
+        """`cores` is the ranks on this host: while the observer works, the others are idle."""
         self._scenario = scenario = experiment.scenario
         self._agents, self._paths = len(experiment.network.agents), len(experiment.network.owner)
         routing = experiment.network.routing
@@ -39,7 +40,7 @@ class Observer:
         for name in scenario.output.baselines:
             self._baselines[name] = Wavelets(routing, _WAVELET_WINDOWS[name])
         self._model = experiment.model
-        self._comparer = Comparer(self._model)
+        self._comparer = Comparer(self._model, cores)
         self._forecasts: deque[tuple[Floats, Floats]] = deque()
         self._columns: defaultdict[str, array[float]] = defaultdict(lambda: array("d"))
         self._convergence: dict[str, NDArray[Any]] = {}

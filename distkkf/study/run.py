@@ -44,12 +44,13 @@ class Run:
             check_for_mpi(experiment.scenario, len(experiment.network.agents), world.size)
         experiment.warnings += idle_settings(experiment.scenario, on_mpi=world is not None)
         self._layout = Layout(experiment)
-        check_memory(experiment, self._layout, world.ranks_here if world else 1)
+        self._ranks_here = world.ranks_here if world else 1
+        check_memory(experiment, self._layout, self._ranks_here)
 
     def execute(self, progress: Progress | None = None) -> Result:
         # One BLAS thread: the matrices are mostly small, ranks share cores, and results repeat.
         with threadpool_limits(1):
-            observer = Observer(self.experiment, len(self._layout.links.ends))
+            observer = Observer(self.experiment, len(self._layout.links.ends), self._ranks_here)
             self._run_slots(observer, progress or (lambda *_: None))
         backend, ranks = ("mpi", self._world.size) if self._world else ("simpy", 1)
         summary = summarize(self.experiment, self._layout, observer, backend, ranks)

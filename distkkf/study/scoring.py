@@ -1,21 +1,25 @@
 """Measures predictions: against the reference, and against the truth."""
 
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from typing import SupportsFloat
 
 import numpy as np
-from scipy.sparse import eye_array
+from scipy.sparse import csr_array, eye_array
 
 from distkkf.arrays import Floats, Mask
 from distkkf.estimation.model import Model
 
 _CHUNK_PATHS = 256  # few enough for a chunk of 500 predictions to stay in the cache
+_PATHS_WORTH_THREADS = 20_000
 
 
 class Comparer:
     """Compares many predictions with one, on every path, without holding them all on paths."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, threads: int) -> None:
+        worthwhile = threads > 1 and model.paths >= _PATHS_WORTH_THREADS
+        self._map = ThreadPoolExecutor(threads).map if worthwhile else map
         self._basis = eye_array(model.paths, format="csr") if model.basis is None else model.basis
         # Offsets are differences already, so single precision gives a deviation to six digits.
         single = self._basis.astype(np.float32)
@@ -31,13 +35,16 @@ class Comparer:
         """
         single = np.ascontiguousarray(offsets, dtype=np.float32)
         unchecked, unscored = ~checked, np.isnan(errors_ms)
-        largest_ms, apart_ms2 = np.zeros(offsets.shape[1]), 0.0
-        for chunk, rows in self._chunks:
-            apart_ms = rows @ single
+
+        def measure(part: tuple[slice, csr_array]) -> tuple[Floats, float]:
+            chunk, apart_ms = part[0], part[1] @ single
             apart_ms[unchecked[chunk]] = 0
-            largest_ms = np.maximum(largest_ms, np.abs(apart_ms, out=apart_ms).max(axis=0))
+            largest_ms = np.abs(apart_ms, out=apart_ms).max(axis=0)
             apart_ms[unscored[chunk]] = 0
-            apart_ms2 += float(np.vdot(apart_ms, apart_ms))
+            return largest_ms, float(np.vdot(apart_ms, apart_ms))
+
+        largests_ms, squares_ms2 = zip(*self._map(measure, self._chunks), strict=True)
+        largest_ms, apart_ms2 = np.max(largests_ms, axis=0).astype(float), sum(squares_ms2)
         errors_ms, mean_ms = errors_ms[~unscored], (self._basis @ offsets.mean(axis=1))[~unscored]
         return largest_ms, errors_ms @ (errors_ms + 2 * mean_ms) + apart_ms2 / offsets.shape[1]
 

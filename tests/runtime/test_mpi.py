@@ -53,8 +53,10 @@ def test_a_trained_model_with_greedy_probes_and_forecasts(tmp_path):
 
 
 def test_large_messages_neither_truncate_nor_deadlock(tmp_path):
-    settings = {"network.topology": "gabriel/100/0", "slots": 1, "consensus.rounds": 3}
-    assert_same(run_in(tmp_path / "mpi", 2, **settings), run_in(tmp_path / "simpy", **settings))
+    settings = {"network.topology": "gabriel/150/0", "slots": 1, "consensus.rounds": 3}
+    on_mpi, simulated = run_in(tmp_path / "mpi", 2, **settings), run_in(tmp_path / "s", **settings)
+    assert_same(on_mpi, simulated)
+    np.testing.assert_allclose(on_mpi.arrays["deviation"], distances_ms(on_mpi), rtol=1e-5)
 
 
 @pytest.mark.parametrize("asynchronous", ["false", "true"])
