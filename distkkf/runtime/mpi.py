@@ -46,7 +46,6 @@ class MpiDriver:
     """The root's side."""
 
     def __init__(self, world: World, deployment: Deployment, stop: StopRequest) -> None:
-        self.ranks = world.size
         self._world = world
         self._stop = stop
         placement = place(deployment.briefing.graph, world.size)
@@ -137,7 +136,8 @@ class _Rank:
                 case None if self._queue:
                     self._work(tag)
                 case None if not reported and self._may_be_idle():
-                    reported = self._report_idle()
+                    self._report_idle()
+                    reported = True
                 case None if world.rank == ROOT and reported and self._all_idle():
                     next_ms = min(idle.next_timer_ms for idle in self._idle.values())
                     for rank in range(1, world.size):
@@ -145,7 +145,8 @@ class _Rank:
                     return next_ms
                 case None:
                     if world.rest() > _STUCK_AFTER_S and not reported:
-                        reported = self._report_idle()
+                        self._report_idle()
+                        reported = True
                 case (rank, their_tag, batch) if their_tag == tag:
                     self._unpack(rank, batch)
                     self._work(tag)
@@ -207,7 +208,7 @@ class _Rank:
             return True
         return all(session.outcome is not None for session in self._sessions.values())
 
-    def _report_idle(self) -> bool:
+    def _report_idle(self) -> None:
         down = self._host.faults.down
         timers_ms = [session.wake_at_ms for me, session in self._sessions.items() if me not in down]
         idle = _Idle(self._epoch, self._sent, self._received, min(timers_ms, default=math.inf))
@@ -215,7 +216,6 @@ class _Rank:
             self._idle[ROOT] = idle
         else:
             self._world.tell(ROOT, idle)
-        return True
 
     def _all_idle(self) -> bool:
         idle = self._idle

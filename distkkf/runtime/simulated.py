@@ -26,8 +26,6 @@ Parcel = tuple[int, bytes, int]  # sender, message, wire bytes
 
 
 class SimulatedDriver:
-    ranks = 1
-
     def __init__(self, deployment: Deployment) -> None:
         self._host = Host(deployment, deployment.briefing.graph.members)
         self._jitter = Random(int(generator(deployment.seed, Stream.JITTER).integers(2**63)))

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from distkkf.consensus.registry import find_protocol
 from distkkf.errors import InputError, suggest
 from distkkf.estimation.model_file import StoredModel
+from distkkf.estimation.training.measurements import LEAST_SLOTS
 from distkkf.network.load import Inputs
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Scenario
 
-FEWEST_SLOTS_TO_FIT = 40  # of which half train
+FEWEST_SLOTS_TO_FIT = 2 * LEAST_SLOTS  # by default, half the slots train
 _SYNTHETIC_SLOTS = 200
 _PROBES = 30
 _TRAINING_SLOTS = 1000
@@ -81,9 +82,9 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
                 "that `distkkf fit` made from a longer trace"
             )
         training_slots = min(_TRAINING_SLOTS, slots // 2) if slots else _TRAINING_SLOTS
-    else:
+    elif model.training_slots:
         training_slots = model.training_slots
-    if model.fit != "none" and not model.file and not training_slots:
+    else:
         raise InputError(f'model.training_slots: fit = "{model.fit}" needs slots to train on')
     slots = slots or training_slots + _SYNTHETIC_SLOTS
     return slots, training_slots

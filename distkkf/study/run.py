@@ -53,10 +53,11 @@ class Run:
             observer = Observer(self.experiment, len(self._layout.links.ends), self._ranks_here)
             self._run_slots(observer, progress or (lambda *_: None))
         backend, ranks = ("mpi", self._world.size) if self._world else ("simpy", 1)
-        summary = summarize(self.experiment, self._layout, observer, backend, ranks)
+        table = observer.slot_table()
+        summary = summarize(self.experiment, self._layout, observer, table, backend, ranks)
         summary["wall_s"] = time.perf_counter() - self._started_s
         arrays = network_arrays(self.experiment, self._layout) | observer.arrays()
-        return Result(self.experiment.scenario, summary, observer.slot_table(), arrays)
+        return Result(self.experiment.scenario, summary, table, arrays)
 
     def _run_slots(self, observer: Observer, progress: Progress) -> None:
         experiment = self.experiment

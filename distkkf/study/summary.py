@@ -18,9 +18,14 @@ _PACKAGES = ("distkkf", "numpy", "scipy", "networkx", "simpy", "mpi4py", "topohu
 
 
 def summarize(
-    experiment: Experiment, layout: Layout, observer: Observer, backend: str, ranks: int
+    experiment: Experiment,
+    layout: Layout,
+    observer: Observer,
+    table: dict[str, NDArray[Any]],
+    backend: str,
+    ranks: int,
 ) -> dict[str, Any]:
-    scenario, network, table = experiment.scenario, experiment.network, observer.slot_table()
+    scenario, network = experiment.scenario, experiment.network
     run = {name: column[table["training"] == 0] for name, column in table.items()}
     consensus, agents, slots_run = scenario.consensus, len(network.agents), len(run["slot"])
     judged = layout.protocol.exact or not consensus.rounds

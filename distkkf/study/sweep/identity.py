@@ -23,7 +23,7 @@ class Identities:
         settings = flatten(scenario.model_dump(mode="json"))
         for key, file in input_files(scenario).items():
             settings[key] = self._file_digest(file) or settings[key]
-        # With real delays, a model value that is spelt out turns off the defaults of others.
+        # With a delay file alone, a per-path term that is left out is not the same as 0.
         settings["model"] = sorted(scenario.model.model_fields_set)
         settings["distkkf's version"] = self._version
         return {key: value for key, value in settings.items() if key not in _WITHOUT_EFFECT}
