@@ -25,7 +25,7 @@ from distkkf.schemes.scheme import Scheme
 
 SHORTEST_INTERVAL_S, LONGEST_INTERVAL_S = 2.0, 25.0
 _SHARE_OF_TIME = 0.02  # that saving may take, unless the longest interval asks for more
-_GUESSED_S_A_PATH = 1e-6  # until a save has been timed
+_GUESSED_S_A_PATH = 3e-6  # until a save has been timed
 _AFRESH = "leave out --resume, and pass --overwrite or another --out to start again"
 
 

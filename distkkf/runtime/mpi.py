@@ -67,14 +67,17 @@ class MpiDriver(Driver):
 
     def store(self) -> list[StoredAgents]:
         """Ranks hold equal covariances, so each sends only the buffers that the root lacks."""
-        held = {_digest(buffer): buffer for buffer in self._rank.host.store().snapshot.buffers}
-        parts = self._on_all("store", [(set(held),)] * self._world.size)
+        own, others = self._rank.host.store(), range(1, self._world.size)
+        held = {_digest(buffer): buffer for buffer in own.snapshot.buffers} if others else {}
+        for rank in others:
+            self._world.send(rank, ORDER, ("store", (set(held),)))
+        parts = [self._world.receive(ANSWER, rank).outcome for rank in others]
         for part in parts:
             if isinstance(part, NotStorable):
                 raise part
             buffers = part.snapshot.buffers
             buffers[:] = [held[each] if isinstance(each, bytes) else each for each in buffers]
-        return parts
+        return [own, *parts]
 
     def restore(self, parts: list[StoredAgents], slot: int) -> None:
         needed = ([p for p in parts if set(p.agents) & set(own)] for own in self._placement)

@@ -18,7 +18,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-LARGE_BYTES = 2**23
+LARGE_BYTES = 2**20
+
+Place = tuple[str, tuple[int, ...], np.dtype, bool]  # path, shape, type, and whether by column
 
 _by_inode: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 _descriptors: dict[int, int] = {}  # by the id of each array that is shared
@@ -34,7 +36,7 @@ def sharing_group() -> Hashable:
     return socket.gethostname(), os.getpid()
 
 
-def is_large(value: object) -> bool:
+def _is_large(value: object) -> bool:
     return type(value) is np.ndarray and value.nbytes >= LARGE_BYTES and not value.dtype.hasobject
 
 
@@ -51,44 +53,47 @@ def shared(array: np.ndarray) -> np.ndarray:
 def share_in_place(holder: object) -> None:
     """Swap an object's large arrays for shared ones, so that the first copies can go."""
     for name, value in vars(holder).items():
-        if is_large(value):
+        if _is_large(value):
             vars(holder)[name] = shared(value)
         elif isinstance(value, csr_array):
             share_in_place(value)
 
 
-def dumps(value: object, known: Sequence[object], kept: list[np.ndarray]) -> bytes:
+def dumps(value: object, known: Sequence[object], kept: list[np.ndarray]) -> Place:
     """Pickle for a process of this group, which has its own of what is `known`.
 
-    Hold on to `kept` until that process has loaded it.
+    The pickle is shared too, as MPI moves a long message only while both ends attend to it. Hold on
+    to `kept` until that process has loaded it.
     """
-    places = {id(each): place for place, each in enumerate(known)}
-    copies: dict[int, np.ndarray] = {}
+    numbers = {id(each): number for number, each in enumerate(known)}
+    places: dict[int, Place] = {}
+
+    def place_of(array: np.ndarray) -> Place:
+        if id(array) not in places:
+            kept.extend([array, copy := shared(array)])  # the first, so that its id stays in use
+            path = f"/proc/{os.getpid()}/fd/{_descriptors[id(copy)]}"
+            places[id(array)] = path, copy.shape, copy.dtype, np.isfortran(copy)
+        return places[id(array)]
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, each: Any) -> Any:
-            if not is_large(each):
-                return places.get(id(each))
-            if id(each) not in copies:
-                copies[id(each)] = shared(each)
-                kept.extend([each, copies[id(each)]])  # the first, so that its id stays in use
-            array = copies[id(each)]
-            path = f"/proc/{os.getpid()}/fd/{_descriptors[id(array)]}"
-            return path, array.shape, array.dtype, np.isfortran(array)
+            return place_of(each) if _is_large(each) else numbers.get(id(each))
 
     Pickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
-    return file.getvalue()
+    return place_of(np.frombuffer(file.getvalue(), np.uint8))
 
 
-def loads(data: bytes, known: Sequence[object]) -> Any:
+def loads(place: Place, known: Sequence[object]) -> Any:
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, place: Any) -> Any:
-            if isinstance(place, int):
-                return known[place]
-            held = _by_inode.get(Path(place[0]).stat().st_ino)
-            return _mapped(os.open(place[0], os.O_RDONLY), *place[1:]) if held is None else held
+        def persistent_load(self, each: int | Place) -> Any:
+            return known[each] if isinstance(each, int) else _found(each)
 
-    return Unpickler(io.BytesIO(data)).load()
+    return Unpickler(io.BytesIO(_found(place))).load()
+
+
+def _found(place: Place) -> Any:
+    held = _by_inode.get(Path(place[0]).stat().st_ino)
+    return _mapped(os.open(place[0], os.O_RDONLY), *place[1:]) if held is None else held
 
 
 def _mapped(descriptor: int, shape: tuple[int, ...], dtype: np.dtype, by_column: bool) -> Any:

@@ -14,10 +14,18 @@ from distkkf.estimation.filter.model import Model
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Meanwhile
 from distkkf.runtime.mpi_world import CALL, PART, STEP, World
-from distkkf.runtime.shared_arrays import dumps, is_large, loads, share_in_place, sharing_group
+from distkkf.runtime.shared_arrays import (
+    Place,
+    dumps,
+    loads,
+    share_in_place,
+    sharing_group,
+)
 from distkkf.schemes.cache import Cache
 
 T = TypeVar("T")
+
+WORTH_A_CALL_BYTES = 2**23  # of a covariance
 
 
 class Team:
@@ -47,8 +55,7 @@ class Team:
             deployment = world.broadcast(deployment, among=self._firsts)
             assert deployment
             self.share(deployment.knowledge.model, deployment.knowledge.first_state)
-            data = dumps(deployment, (), kept) if len(self.ranks) > 1 else b""
-            world.broadcast(data, among=self.ranks)
+            world.broadcast(self.ranks[1:] and dumps(deployment, (), kept), among=self.ranks)
         else:
             deployment = loads(world.broadcast(among=self.ranks), ())
         assert deployment
@@ -73,10 +80,9 @@ class Team:
         """Return `function(team, *arguments)` from each of these ranks."""
         world, kept = self.world, list[np.ndarray]()
         others = [rank for rank in ranks if rank != world.rank]
-        data = dumps((function, arguments), self._known, kept) if others else b""
+        place = others and dumps((function, arguments), self._known, kept)
         for rank in others:
-            world.send(rank, CALL, (tag, data))
-        world.flush()
+            world.send(rank, CALL, (tag, place))
         if tag == STEP:
             self.meanwhile()
         results = {world.rank: function(self, *arguments)} if world.rank in ranks else {}
@@ -87,7 +93,7 @@ class Team:
         kept: list[np.ndarray] = []
         return loads(dumps(value, self._known, kept), self._known)
 
-    def _serve(self, caller: int, call: tuple[int, bytes]) -> None:
+    def _serve(self, caller: int, call: tuple[int, Place]) -> None:
         tag, (function, arguments) = call[0], loads(call[1], self._known)
         kept = self._kept[caller, tag] = []
         self.world.send(caller, tag, dumps(function(self, *arguments), self._known, kept))
@@ -112,7 +118,7 @@ class _TeamCache(Cache):
     def _compute(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
         team, ranks = self._team, self._team.ranks[1:]
         is_portable = (
-            any(map(is_large, arguments))
+            any(getattr(each, "nbytes", 0) >= WORTH_A_CALL_BYTES for each in arguments)
             and all(
                 each is team.model or isinstance(each, np.ndarray | float) for each in arguments
             )

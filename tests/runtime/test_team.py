@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import pickle
 import sys
 
 import numpy as np
@@ -38,7 +39,8 @@ from distkkf.evaluation import path_blocks
 from distkkf.runtime import shared_arrays, team
 
 rank, steps, make = MPI.COMM_WORLD.rank, [], DenseStep.__init__
-shared_arrays.LARGE_BYTES, path_blocks.PATHS_WORTH_DIVIDING = 4000, 0
+shared_arrays.LARGE_BYTES = team.WORTH_A_CALL_BYTES = 4000
+path_blocks.PATHS_WORTH_DIVIDING = 0
 team.sharing_group = lambda: rank // 3
 DenseStep.__init__ = lambda *given: steps.append(1) or make(*given)
 for name, settings in json.loads(sys.argv[1]).items():
@@ -77,12 +79,12 @@ def test_a_large_array_is_pickled_as_its_place_and_goes_with_its_last_holder(lay
     gc.collect()
     array, known, kept = layout(np.arange(6000.0).reshape(60, 100)), [object()], []
     files = psutil.Process().num_fds()
-    data = dumps([array, array, known[0], np.arange(3)], known, kept)
+    data = dumps([array, array, known[0], np.arange(3), bytes(10**5)], known, kept)
     if not (child := os.fork()):
         shared_arrays._by_inode.clear()  # so that it opens the parent's file
         os._exit(not np.array_equal(loads(data, known)[0], array))
-    assert os.waitpid(child, 0)[1] == 0 and len(data) < 1000
-    first, second, same, small = loads(data, known)
+    assert os.waitpid(child, 0)[1] == 0 and len(pickle.dumps(data)) < 300  # so MPI need not wait
+    first, second, same, small, _ = loads(data, known)
     np.testing.assert_array_equal(first, array)
     assert first is second is shared(first) and same is known[0] and small.tolist() == [0, 1, 2]
     with pytest.raises(ValueError, match="WRITEABLE"):
