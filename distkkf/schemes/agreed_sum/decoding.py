@@ -2,7 +2,8 @@
 
 After too few rounds for that, an agent still knows some combinations of the terms exactly, and each
 is a known linear function of the slot's measurements. So it runs a filter of its own on those. That
-is a true Kalman filter on less data: its error is larger, but cannot blow up.
+is a true Kalman filter on less data: its error is larger, but cannot blow up. After k rounds it
+is as good as having all measurements within k hops, provided that d determines them.
 """
 
 from collections.abc import Sequence
