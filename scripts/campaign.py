@@ -1,5 +1,8 @@
 """A seeded fault campaign: draws graphs, schemes and faults, and checks invariants.
 
+No run may deadlock, and every byte must be delivered or dropped. Except after refits, predictions
+must match those of campaign_oracle.py's independent filter. 3,000 seeds take 25 minutes of a core.
+
 python scripts/campaign.py --seeds 500       seeds 0 to 499
 python scripts/campaign.py --replay 417      one seed, with its settings
 """

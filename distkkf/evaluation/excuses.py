@@ -1,6 +1,14 @@
-"""Says whose flag a fault can have caused. docs/faults.md has the rules as a table.
+"""Says whose flag a fault can have caused.
 
 A fault counts by what it did to messages and agents, and not by its place in the scenario.
+
+- A sum that lacks some agents is excused if its agent or one of them was down, or had a message
+  lost or noticeably late. That lasts through the next slot, and for as long as they stay apart.
+- Running out of time is excused by `scheme.deadline_ms`, by a lost message, by an agent that was
+  down or slow, or by the recovery from such a fault.
+- On datagrams, a lack of values is excused by such a fault in this slot. A lack of only earlier
+  values is also excused if the agent was excused or down in the last slot.
+- A protocol that gave up, as at `consensus.max_rounds`, is never excused.
 """
 
 import math

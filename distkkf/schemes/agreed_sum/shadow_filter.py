@@ -3,6 +3,7 @@
 A filter forgets slowly, at a rate that depends on the model and the probes. So a second filter
 runs beside the agent's own. It gets a wild value for each that is missing, and a shifted one for
 each that is rough. The agent flags its predictions until the two are far closer than the tolerance.
+That is no rigorous bound, so the observer still checks every unflagged prediction.
 """
 
 import numpy as np
