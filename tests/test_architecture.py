@@ -1,7 +1,6 @@
 import ast
 
 import networkx as nx
-import pytest
 from running import ROOT
 
 import distkkf
@@ -71,15 +70,13 @@ def test_what_makes_results_does_not_import_the_report():
     assert importers == {"cli", "api", "report"}
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["admm", "gossip", "flood", "tree", "fusion", "local", "agreed-sum", "epidemic", "push-sum"],
-)
-def test_no_file_tests_for_a_scheme_or_a_protocol_by_name(name):
+def test_no_file_tests_for_a_scheme_or_a_protocol_by_name():
+    names = {"admm", "gossip", "flood", "tree", "fusion", "push-sum"}
+    names |= {"local", "agreed-sum", "epidemic"}
     for file, tree in FILES.items():
         for node in ast.walk(tree):
             if isinstance(node, ast.Compare | ast.MatchValue):
-                assert name not in [getattr(part, "value", None) for part in ast.walk(node)], file
+                assert not names & {getattr(part, "value", None) for part in ast.walk(node)}, file
 
 
 def test_every_public_name_loads():

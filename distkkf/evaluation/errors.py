@@ -41,7 +41,7 @@ class Errors:
         }
 
     def _median_ms(self) -> float:
-        if not len(used := np.flatnonzero(self._weights)):
+        if not len(used := np.flatnonzero(self._weights > 0)):
             return math.nan
         shares = np.cumsum(self._weights[used]) / self._weights[used].sum()
         middle = used[np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]

@@ -81,13 +81,15 @@ def check_for_leaks(deployment: Deployment, delays_ms: Floats, names: Sequence[s
     largest_ms = np.fmax.reduce(np.abs(delays_ms), None, initial=1.0)
     usual_ms = max([largest_ms, *(output.size_ms for output in outputs.values())])
 
-    def replay(changed_from: Ints, shifts: bool = False) -> _Pass | None:
+    def replay(changed_from: Ints, shifted: Sequence[Any] = ()) -> _Pass | None:
         changes_ms = _PERTURBATION * largest_ms * (changed_from <= np.arange(slots)[:, None])
-        return forked(_replay, deployment, first.tape, delays_ms, changes_ms, shifts)
+        return forked(_replay, deployment, first.tape, delays_ms, changes_ms, shifted)
 
     def repeats() -> bool:
-        control = replay(np.full(agents, slots), shifts=True)
-        return bool(control and control.outputs == outputs)
+        gc.unfreeze()  # or a generator could be overlooked
+        generators = [each for each in gc.get_objects() if type(each) in _GENERATORS]
+        controls = (replay(np.full(agents, slots), generators) for _ in range(_CONTROLS))
+        return all(control and control.outputs == outputs for control in controls)
 
     # Of two agents, each is changed before the other in one of the two orders.
     places, suspects, is_random = np.random.default_rng(0).permutation(agents), set(), False
@@ -105,7 +107,7 @@ def check_for_leaks(deployment: Deployment, delays_ms: Floats, names: Sequence[s
         sizes_ms = {key: again.outputs[key].size_ms for key in differing if key in again.outputs}
         leaks = [key for key, size_ms in sizes_ms.items() if size_ms > _LEAK_FACTOR * usual_ms]
         if differing and not (leaks or is_random):
-            is_random = not all(repeats() for _ in range(_CONTROLS))
+            is_random = not repeats()
             leaks = [] if is_random else differing
         if leaks:
             slot, agent = min(leaks)
@@ -179,13 +181,15 @@ def _record(deployment: Deployment, delays_ms: Floats) -> _Pass:
 
 
 def _replay(
-    deployment: Deployment, tape: list[_Call], delays_ms: Floats, changes_ms: Floats, shifts: bool
+    deployment: Deployment,
+    tape: list[_Call],
+    delays_ms: Floats,
+    changes_ms: Floats,
+    shifted: Sequence[Any],
 ) -> _Pass:
-    """`changes_ms` is slots × agents. With `shifts`, generators that agents share draw others."""
-    if shifts:
-        gc.unfreeze()
-        for generator in [each for each in gc.get_objects() if type(each) in _GENERATORS]:
-            generator.random()
+    """`changes_ms` is slots × agents. The generators `shifted` draw other numbers than before."""
+    for generator in shifted:
+        generator.random()
     host, agents, taping = Host(deployment, deployment.knowledge.graph.members), {}, _new_pass()
     for me, method, arguments in tape:
         try:

@@ -2,6 +2,7 @@
 
 import math
 import platform
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -89,7 +90,7 @@ def summarize(
         "notes": notes,
         "warnings": experiment.warnings + remarks,
         "versions": {"python": platform.python_version()}
-        | installed_versions()
+        | _loaded_versions()
         | plugin_versions(scenario, scheme),
     }
     return _for_json(summary)
@@ -97,6 +98,9 @@ def summarize(
 
 def installed_versions() -> dict[str, str]:
     return {name: version(name) for name in _PACKAGES} | {"distkkf's code": code_digest()}
+
+
+_loaded_versions = cache(installed_versions)  # a later edit does not change the code that runs
 
 
 def plugin_versions(scenario: Scenario, scheme: Scheme) -> dict[str, str]:

@@ -11,7 +11,6 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial.distance import pdist, squareform
 
 from distkkf.arrays import Floats, RandomStream, generator
 from distkkf.errors import InputError, suggest
@@ -56,6 +55,8 @@ def takes_degree(name: str | None) -> bool:
 
 def _geometric(nodes: int, degree: float, random: np.random.Generator) -> Drawn:
     """The closest pairs, and the least spanning tree so that all are joined."""
+    from scipy.spatial.distance import pdist, squareform  # slow to load, and seldom needed
+
     places = random.random((nodes, 2))
     distances = pdist(places)
     closest = distances <= np.sort(distances)[round(nodes * degree / 2) - 1]

@@ -101,6 +101,7 @@ def test_error_covariance_is_proposition_1():
     assert_allclose(step.error_covariance(), stated, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_errors_on_synthetic_delays_have_the_stated_covariance():
     settings = {"gamma": 1.0, "eta": 0.2, "sigma2": 0.3, "damping": 0.9}
     model = path_model(link_model(ROUTING, m0=0, mean_ms=PROPAGATION_MS, **settings))

@@ -77,6 +77,7 @@ def with_model(file, delays, paths=PATHS, **settings):
     return simulate(None, delays, paths, **probes | cheap | settings)
 
 
+@pytest.mark.slow
 def test_a_stored_models_baselines_know_its_training_slots(model_file):
     whole, rest = (with_model(model_file, DELAYS[first:]).summary for first in (0, 60))
     assert (whole["training_slots"], rest["training_slots"]) == (60, 0)

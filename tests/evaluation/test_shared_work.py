@@ -72,6 +72,7 @@ def alone():
 
 
 @pytest.mark.parametrize(("budget_bytes", "runs"), [(1e8, len(CHANGES)), (2e4, 3)])
+@pytest.mark.slow
 def test_no_bit_depends_on_the_runs_before(alone, budget_bytes, runs):
     shared_work = SharedWork(budget_bytes)
     for changes, expected in zip(CHANGES[:runs], alone, strict=False):
@@ -93,6 +94,7 @@ def test_other_schemes_repeat_no_reference_baseline_or_training(monkeypatch):
         assert calls == {"advanced": 10, "update": 30, "to_bytes": 1}
 
 
+@pytest.mark.slow
 def test_a_run_that_needs_every_covariance_does_not_hold_on_to_them():
     own, held = OwnData(GRAPH, shared_work=SharedWork(1e8)), []
     for _ in range(2):

@@ -58,6 +58,7 @@ def test_a_fault_does_not_excuse_the_flags_of_later_slots():
 
 
 @pytest.mark.parametrize("rounds", [None, 3])
+@pytest.mark.slow
 def test_no_availability_is_a_failure(rounds, tmp_path, capsys):
     settings = {"slots": 2, "links.loss": 1} | ({"consensus.rounds": rounds} if rounds else {})
     status, lines, result = said(tmp_path, capsys, **settings)

@@ -37,6 +37,7 @@ def test_picks_follow_earlier_measured_values_and_no_others():
 
 
 @pytest.mark.parametrize("payload", ["measurements", "innovations"])
+@pytest.mark.slow
 def test_an_agent_that_returns_gets_the_memory_and_its_bytes_are_counted(payload):
     crash = {"kind": "crash", "node": "Denver", "from_slot": 2, "until_slot": 6}
     settings = ADAPTIVE | {"faults": [crash], "consensus.payload": payload}

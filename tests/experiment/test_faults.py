@@ -125,6 +125,7 @@ def test_each_side_of_a_partition_goes_on_and_the_larger_prevails(protocol):
     assert result.summary["max_deviation_ms"] > 0.01
 
 
+@pytest.mark.slow
 def test_a_wrong_prediction_that_is_not_flagged_fails_the_run():
     class Hasty(distkkf.Protocol):
         def run(self, task):
@@ -202,6 +203,7 @@ def test_without_the_fusion_centre_all_are_degraded():
     assert distances_ms(result)[3:].max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_agents_that_hear_nothing_flag_their_predictions():
     result = simulate(slots=2, links__loss=1.0)
     assert result.summary["availability"] == 0

@@ -97,6 +97,7 @@ def test_agents_that_were_down_or_cut_off_at_a_fit_catch_up(name):
     assert result.slots["training_bytes"][[27, 37]].min() > 1000 or name == "refits alone"
 
 
+@pytest.mark.slow
 def test_what_a_crashed_agent_measured_under_averaging_is_lost_to_the_next_fits():
     def known_ms(taken_ms, slot):
         if slot > 32:
@@ -139,6 +140,7 @@ def test_an_agent_that_kept_its_old_model_would_fail_the_run(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["tree", "admm on d"])
+@pytest.mark.slow
 def test_no_later_slot_and_no_unmeasured_value_reaches_a_fit(name):
     settings = LEARNING | SUMS[name] | {"delays.gaps": 0}
     first = simulate(GRAPH, **settings).arrays

@@ -144,6 +144,7 @@ def own_delays(tmp_path):
     return TREE | {"delays.file": file, "model.fit": "auto", "output.report": "false"}
 
 
+@pytest.mark.slow
 def test_the_model_is_not_fitted_again(own_delays, stop, monkeypatch, tmp_path):
     assert run(tmp_path / "b", own_delays) == 0
     stop(tmp_path / "a", own_delays, after=30)
@@ -152,6 +153,7 @@ def test_the_model_is_not_fitted_again(own_delays, stop, monkeypatch, tmp_path):
     assert_same(tmp_path / "a", tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_changed_input_is_refused_and_loses_nothing(own_delays, stop, capsys, tmp_path):
     stop(out := tmp_path / "a", own_delays, after=30)
     before = {file: file.read_bytes() for file in out.iterdir()}
@@ -203,6 +205,7 @@ def test_resuming_works_before_the_first_checkpoint_and_after_the_end(slots_begu
     assert not draft.exists()
 
 
+@pytest.mark.slow
 def test_a_result_that_is_ahead_of_its_checkpoint_is_cut_back(stop, tmp_path):
     """As when a second signal gives a slot up: the result is saved, but the agents cannot be."""
     settings, run_slot = BASE | TREE, Host.begin
@@ -229,6 +232,7 @@ NESTED = "__import__('functools').reduce(lambda inner, _: [inner], range(5000), 
     ("kept", "first_slot"),
     [("(self.cache, self.random, self.graph.children[0])", 3), ("lambda: 0", 0), (NESTED, 0)],
 )
+@pytest.mark.slow
 def test_a_plugins_nodes_are_kept_or_else_run_again(kept, first_slot, stop, slots_begun, tmp_path):
     (tmp_path / "noisy.py").write_text(PLUGIN.replace("KEPT", kept))
     settings = BASE | {"scheme.name": f"{tmp_path}/noisy.py:Noisy"}

@@ -40,6 +40,7 @@ SNIPPETS = [*(bytes([byte]) for byte in b'\x00\x1b\n\t ",;.->0:[]{}\xff\xc3'), b
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
     shuffler=st.randoms(use_true_random=False),
 )
+@pytest.mark.slow
 def test_a_trace_survives_any_way_of_saving_it(
     write, delays, is_long, separator, decimal, encoding, line_end, shuffler
 ):

@@ -78,6 +78,7 @@ def test_estimates_and_leave_one_out_errors_are_filterpys(after_30_slots, tmp_pa
         np.testing.assert_allclose(estimates.layer_ms("delay_ms")[slot], expected_ms, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_slot_by_slot_and_through_a_file_equals_a_frame_and_the_command(fitted, tmp_path):
     whole = pd.DataFrame(copy.copy(fitted).update(WIDE[30:]).columns())
     for slot in range(30, 70):
@@ -126,6 +127,7 @@ def test_later_slots_change_no_estimate_after_the_twentieth(tmp_path, after_30_s
     np.testing.assert_array_equal(layers_ms[:30], after_30_slots[1].layers_ms)
 
 
+@pytest.mark.slow
 def test_the_model_is_trained_again_as_the_history_grows_and_after_a_new_path(
     tmp_path, monkeypatch
 ):

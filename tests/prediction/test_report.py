@@ -29,6 +29,7 @@ def findings(tmp_path_factory):
     return findings_on(pd.DataFrame(PROBED_MS, columns=PATHS), tmp_path_factory.mktemp("state"))
 
 
+@pytest.mark.slow
 def test_the_page_leads_with_the_change_and_keeps_names_as_text(tmp_path):
     names = {"a": "=1+1", "b": 'b, "the second"', "c": "c", "d": "<i>d"}
     rows = [(time, names[a], names[b], ms) for time, a, b, ms in rows_of(PROBED_MS)]

@@ -45,6 +45,7 @@ def test_each_format_goes_on(version, tmp_path):
     np.testing.assert_allclose(delays_ms, TRUTH_MS[25:].ravel(), atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_state_of_the_first_format_knows_the_levels_that_a_step_leaves(state, tmp_path):
     later_ms = TRUTH_MS[26:] + 4 * ROUTING[:, LINKS.index("b>c")]
     predict(tmp_path, rows_of(later_ms, 26), output__report="true")

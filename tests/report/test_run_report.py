@@ -43,6 +43,7 @@ def saved(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_opens_with_the_verdict(saved):
     page = Page(saved)
     assert len(page.addresses) == len(page.figures)

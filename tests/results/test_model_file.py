@@ -127,6 +127,7 @@ def test_a_truncated_or_missing_file_is_refused(tmp_path):
             load_model(path)
 
 
+@pytest.mark.slow
 def test_a_flipped_byte_is_refused_or_harmless(tmp_path):
     path, whole = tmp_path / "model.npz", FORMAT_1.read_bytes()
     for place in range(0, len(whole), 7):

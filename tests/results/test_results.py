@@ -82,6 +82,7 @@ def test_arrays_are_thinned_to_the_budget_but_every_slot_is_scored():
     assert "keeps one slot in" in thin.summary["notes"][-1]
 
 
+@pytest.mark.slow
 def test_a_saved_result_loads_whole_and_its_scenario_repeats_it(tmp_path):
     result = simulate(links__loss=0.1, delays__gaps=0.1)
     result.save(tmp_path)

@@ -82,6 +82,7 @@ def test_loss_cuts_and_crashes(asynchronous, tmp_path):
     assert traffic["wire_bytes"] == traffic["delivered_bytes"] + traffic["dropped_bytes"]
 
 
+@pytest.mark.slow
 def test_ranks_starts_mpirun(tmp_path):
     done = command("run", "--ranks=2", "--out", tmp_path, *QUICK)
     assert done.returncode == 0, done.stderr

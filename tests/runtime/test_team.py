@@ -74,6 +74,7 @@ def test_shared_steps_and_a_divided_observer_give_the_simulated_result(tmp_path)
 
 
 @pytest.mark.parametrize("layout", [np.copy, np.asfortranarray, lambda a: a[::2, ::3]])
+@pytest.mark.slow
 def test_a_large_array_is_pickled_as_its_place_and_goes_with_its_last_holder(layout, monkeypatch):
     monkeypatch.setattr(shared_arrays, "LARGE_BYTES", 1000)
     gc.collect()

@@ -83,6 +83,7 @@ NOISES = [
 
 
 @pytest.mark.parametrize("noise", NOISES, ids=["", "unseeded", "global", "shared"])
+@pytest.mark.slow
 def test_an_object_from_the_cache_is_found_also_behind_random_numbers(noise):
     def talk(self, mailbox):
         self.cache(deque).extend(zip(self.paths, self.measured_ms, strict=True))
@@ -97,6 +98,7 @@ def test_an_object_from_the_cache_is_found_also_behind_random_numbers(noise):
 
 
 @pytest.mark.parametrize(("spy", "victim"), [(a, b) for a in range(4) for b in range(4) if a != b])
+@pytest.mark.slow
 def test_one_bit_between_any_two_agents_is_found(spy, victim):
     board = {}
 
@@ -139,6 +141,7 @@ def test_a_protocol_that_keeps_terms_on_its_shared_instance_is_found():
     ],
     ids=["own", "unseeded", "numpy's", "python's", "shared", "seeded", "rare"],
 )
+@pytest.mark.slow
 def test_random_numbers_are_no_leak_even_if_the_values_decide_how_many_are_drawn(draw):
     def estimate(self, heard):
         draws = [draw(self) for _ in range(1 + int(np.any(self.measured_ms > 1000)))]

@@ -35,6 +35,7 @@ def test_planned_probes_are_the_same_for_every_scheme_although_some_are_lost():
     assert (simulate(**settings).arrays["measured"] != local).any()
 
 
+@pytest.mark.slow
 def test_it_is_not_judged_and_its_error_is_given_as_a_multiple(tmp_path, capsys):
     settings = {"scheme.name": "local", "slots": 4, "consensus.protocol": "tree"}
     assert main(["run", "--out", str(tmp_path), *flags(settings)]) == 0

@@ -91,18 +91,21 @@ def test_an_exact_scheme_is_judged_and_every_byte_of_it_counted():
     assert not simulate(scheme__options__bias_ms=1e-4, **SCHEME).ok
 
 
+@pytest.mark.slow
 def test_a_scheme_goes_on_under_faults():
     crash = [{"kind": "crash", "node": "Denver", "from_slot": 3}]
     summary = simulate(faults=crash, links__loss=0.2, **SCHEME).summary
     assert (summary["within_tolerance"], summary["availability"]) == (True, 53 / 55)
 
 
+@pytest.mark.slow
 def test_a_protocol_takes_options():
     plain, padded = (simulate(consensus__options={"padding": n}, **PROTOCOL) for n in (0, 3))
     assert plain.ok and not plain.summary["warnings"]
     assert (padded.slots["payload_bytes"] - plain.slots["payload_bytes"] == 3 * 110).all()
 
 
+@pytest.mark.slow
 def test_a_protocol_with_no_promise_is_told_so_and_a_near_one_is_not_judged(plugin):
     plugin.write_text(PLUGIN.replace('    promise = "exact"', ""))
     assert "declares no promise" in simulate(**PROTOCOL).summary["warnings"][0]
@@ -243,6 +246,7 @@ def test_two_classes_of_one_file_are_two_cells(plugin):
     assert len(list(Path("out/cells").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_sweep_from_python_takes_a_registered_class():
     class Constant(distkkf.Scheme):
         class Options(distkkf.Options):

@@ -179,6 +179,7 @@ def test_deriving_costs_a_trend_a_neighbour_and_a_lost_probe_is_told_once_on_eac
 
 
 @each(DERIVING)
+@pytest.mark.slow
 def test_a_change_of_members_costs_one_state_on_each_tree_link_and_no_accuracy(scheme):
     sound, crashed = (simulate(scheme=scheme, faults=f, slots=7) for f in ([], [CRASH]))
     state_bytes = 8 * (28 + 28 * 29 // 2)
@@ -280,6 +281,7 @@ def test_single_precision_halves_the_bytes_and_leaves_the_error(name):
 
 
 @pytest.mark.parametrize("name", RIVALS)
+@pytest.mark.slow
 def test_loss_changes_nothing_and_a_crash_is_survived(name):
     sound, lossy = (simulate(scheme__name=name, links__loss=loss, slots=3) for loss in (0, 0.2))
     np.testing.assert_array_equal(sound.arrays["predicted"], lossy.arrays["predicted"])
@@ -296,6 +298,7 @@ def test_mpi_gives_the_simulated_result(name, tmp_path):
     assert on_mpi.summary["traffic"] == simulated.summary["traffic"]
 
 
+@pytest.mark.slow
 def test_open_options_are_chosen_on_the_training_slots_and_given_ones_are_kept():
     class Constant(distkkf.Scheme):
         candidates = {"delay_ms": (10, 20, 30)}  # noqa: RUF012

@@ -55,6 +55,7 @@ def test_what_agents_share_is_read_only(slip):
         "self.knowledge = self.cache = self.graph = self.model = self.context = None",
     ],
 )
+@pytest.mark.slow
 def test_a_nodes_attributes_are_its_own(liberty):
     settings = {"links.loss": 0.1}
     taken, plain = (run_node(None, settings, estimate=doing(code)) for code in (liberty, ""))
@@ -72,6 +73,7 @@ def test_a_node_cannot_swap_the_references_routes_or_what_it_is_said_to_have_pro
         np.testing.assert_array_equal(meddled.arrays[name], plain.arrays[name])
 
 
+@pytest.mark.slow
 def test_a_state_of_another_model_is_scored_on_the_delays_that_it_stands_for():
     def with_own_model(as_delays):
         def estimate(self, heard):
@@ -168,6 +170,7 @@ def test_a_doubtful_message_gets_a_warning(lines, warning, faults):
 @pytest.mark.parametrize(
     "model", [{}, {"model.form": "paths"}, {"model.fit": "auto", "model.training_slots": 30}]
 )
+@pytest.mark.slow
 def test_an_information_filter_needs_only_the_observation_matrix(model):
     def estimate(self, heard):
         h, prior, m = (
@@ -204,6 +207,7 @@ def test_recorded_values_are_averaged_over_agents_and_slots():
     np.testing.assert_array_equal(result.slots["metric_late, twice"], [np.nan] * 3 + [2, 2.5])
 
 
+@pytest.mark.slow
 def test_each_agent_has_a_generator_that_follows_from_the_seed():
     def draws(seed):
         estimate = lambda self, _: self.random.random(self.model.paths)  # noqa: E731
@@ -225,6 +229,7 @@ def test_a_scheme_can_show_its_convergence_by_round():
     assert arrays["convergence"].tolist() == [[4, 2, 1]] * 2
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_agents_own_or_there_is_none():
     def forecasts(**members):
         return run_node(None, {"output.forecast_slots": 1, "slots": 8}, **members)

@@ -9,7 +9,6 @@ from collections import deque
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
 from distkkf.arrays import Floats, Ints
@@ -117,6 +116,8 @@ def _pivoted_span(matrix: Floats) -> Floats:
 
 def _least_l1_solution(matrix: Floats, values: Floats) -> Floats:
     """Return the x of least ℓ1 norm with matrix x = values."""
+    from scipy.optimize import linprog  # slow to load, and seldom needed
+
     size = np.abs(values).max() or 1.0  # the solver's tolerances are absolute
     result = linprog(
         np.ones(2 * matrix.shape[1]),

@@ -1,4 +1,4 @@
-"""One slot's covariance step, for each kind of model. filter.py has the equations."""
+"""One slot's covariance step, for each kind of model. kalman.py has the equations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
