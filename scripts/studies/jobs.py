@@ -9,8 +9,14 @@ import numpy as np
 
 import distkkf
 from distkkf.cli import main as command
+from distkkf.evaluation.shared_work import SharedWork
+from distkkf.experiment.run import Run
+from distkkf.experiment.setup import OwnData
 from distkkf.results.cell import Outcome
 from distkkf.scenario.loading import to_toml
+
+# As in a sweep's worker, runs on the same probes compute the reference and the baselines once.
+_SHARED_WORK, _KEEP_NO_ARRAYS = SharedWork(budget_bytes=200e6), {"output.array_budget_mb": 0.001}
 
 
 def scenario_of(settings):
@@ -21,7 +27,8 @@ def scenario_of(settings):
 
 def run(settings, delays_ms=None):
     """Return a sweep's figures for one run, and a few more for each half of its scored slots."""
-    result = distkkf.run(scenario_of(settings), delays=delays_ms)
+    own = OwnData(delays=delays_ms, shared_work=_SHARED_WORK)
+    result = Run(scenario_of(settings | _KEEP_NO_ARRAYS), own=own).execute()
     if result.summary["partial"] and not result.summary["failure"]:
         raise KeyboardInterrupt  # a run that a signal cut short must not be kept
     outcome, scored = Outcome.of_run(result), result.slots["training"] == 0
