@@ -240,3 +240,13 @@ def test_a_state_given_its_own_trend_again_predicts_the_same():
     assert_allclose(
         kkf.with_trend(state, state.trend, paths, measured_ms).prediction, state.prediction
     )
+
+
+def test_paths_of_two_coordinates_are_added_up_as_the_basis_would():
+    basis = csr_array(np.eye(4, 6) + np.eye(4, 6, 2))
+    model, values, paths = random_model(0, basis=basis), np.arange(12.0).reshape(6, 2), [3, 1]
+    for each in values, values[:, 0], values[:, 1].tolist():
+        np.testing.assert_array_equal(model.on_paths(each), basis @ each)
+    np.testing.assert_array_equal(model.on_paths(values, paths), (basis @ values)[paths])
+    with pytest.raises(ValueError, match="mismatch"):
+        model.on_paths(np.ones(7))

@@ -17,7 +17,7 @@ Nothing needs B to be invertible. step.py has the covariance step for each kind 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from operator import call
 from typing import Any, ClassVar
 
@@ -26,6 +26,7 @@ import numpy as np
 from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import Step, prior_covariance
+from distkkf.frozen import frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class State:
 
     def __post_init__(self) -> None:
         for array in self.trend, self.covariance, self.prediction:
-            array.flags.writeable = False
+            array.setflags(write=False)
 
     @property
     def observed(self) -> Ints:
@@ -71,7 +72,7 @@ class Prior:
     new_covariance: Callable[[], Floats] = field(repr=False)
 
     def __post_init__(self) -> None:
-        self.trend.flags.writeable = False
+        self.trend.setflags(write=False)
 
     @cached_property
     def covariance(self) -> Floats:
@@ -116,14 +117,11 @@ class Filter:
         paths = np.asarray(paths, dtype=np.intp)
         measured_ms = _shaped("measured_ms", measured_ms, paths.shape)
         arrived = ~np.isnan(measured_ms)
-        if np.ndim(added_noise_ms2):
+        if not isinstance(added_noise_ms2, float) and np.ndim(added_noise_ms2):
             added_noise_ms2 = np.asarray(added_noise_ms2)[arrived]
         new_prior = prior.new_covariance if isinstance(prior, Prior) else prior.covariance.copy
         step = Step.of(self.model, new_prior, paths[arrived], added_noise_ms2)
-        trend, prediction = step.apply(prior.trend, measured_ms[arrived])
-        return State(
-            trend, step.covariance, prediction, self.model, step if self.keeps_steps else None
-        )
+        return _state_after(step, prior.trend, measured_ms[arrived], self.keeps_steps)
 
     def advance(
         self,
@@ -137,20 +135,30 @@ class Filter:
         model, arrived = self.model, ~np.isnan(measured_ms)
         noise_ms2 = np.full(arrived.shape, added_noise_ms2)[arrived]
         step = compute(Step.after, model, state.covariance, paths[arrived], noise_ms2)
-        trend, prediction = compute(step.apply, model.damping * state.trend, measured_ms[arrived])
-        return State(trend, step.covariance, prediction, model, step if self.keeps_steps else None)
+        prior_trend = model.damping * state.trend
+        return compute(_state_after, step, prior_trend, measured_ms[arrived], self.keeps_steps)
 
     def with_trend(self, state: State, trend: Floats, paths: Ints, measured_ms: Floats) -> State:
         """Put another trend in a state, and krige from what it leaves of these measurements."""
         model, trend = self.model, _shaped("trend", trend, (self.model.coordinates,))
         arrived = ~np.isnan(measured_ms)
         paths, measured_ms = np.asarray(paths)[arrived], np.asarray(measured_ms)[arrived]
-        certain = Step.of(model, partial(np.zeros, state.covariance.shape), paths)  # of the trend
+        certain = Step.of(model, partial(_zeros, state.covariance.shape), paths)  # of the trend
         return State(trend, state.covariance, certain.apply(trend, measured_ms)[1], model)
 
     def delays_ms(self, state: State | Prior) -> Floats:
         """Return the prediction for every path."""
         return self.model.delays_ms(state.prediction if isinstance(state, State) else state.trend)
+
+
+def _state_after(step: Step, prior_trend: Floats, measured_ms: Floats, keeps_step: bool) -> State:
+    trend, prediction = step.apply(prior_trend, measured_ms)
+    return State(trend, step.covariance, prediction, step.model, step if keeps_step else None)
+
+
+@lru_cache(1)
+def _zeros(shape: tuple[int, ...]) -> Floats:
+    return frozen(np.zeros(shape))
 
 
 def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> Floats:

@@ -12,7 +12,7 @@ code for any model treats a covariance only entry by entry, or through the model
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
@@ -58,7 +58,11 @@ class Model:
         """Return H values, or only its rows `paths`. `values` is n or n × k."""
         if paths is not None:
             return self.on_rows(paths)(values)
-        return values if self.basis is None else self.basis @ values
+        if self.basis is None:
+            return values
+        if np.shape(values) == (self.coordinates,) and self._pairs:
+            return _add_rows(*self._pairs, np.asarray(values, float))
+        return self.basis @ values
 
     def on_rows(self, paths: Ints) -> Callable[[Floats], Floats]:
         """Return the function that multiplies by the rows `paths` of H."""
@@ -66,8 +70,7 @@ class Model:
             return itemgetter(paths)
         if self._pairs is None:
             return self.basis[paths].__matmul__
-        first, second = self._pairs[paths].T
-        return lambda values: values.take(first, axis=0) + values.take(second, axis=0)
+        return partial(_add_rows, self._pairs[0][paths], self._pairs[1][paths])
 
     def observation_matrix(self, paths: Ints | None = None) -> Floats:
         """Return H, or only its rows `paths`, as a new dense array."""
@@ -135,14 +138,15 @@ class Model:
         return 1 if self.basis is None else int(np.diff(self.basis.indptr).max())
 
     @cached_property
-    def _pairs(self) -> Ints | None:
-        """P × 2, if each path is the sum of two coordinates, as a fit's level and burst.
+    def _pairs(self) -> tuple[Ints, Ints] | None:
+        """Each path's two coordinates, if it is the sum of two, as a fit's level and burst.
 
         On a small model, SciPy takes longer to pick rows than the filter takes for its step.
         """
         assert self.basis is not None
         are_pairs = (np.diff(self.basis.indptr) == 2).all() and (self.basis.data == 1).all()
-        return self.basis.indices.reshape(-1, 2).astype(np.intp) if are_pairs else None
+        indices = self.basis.indices
+        return (indices[::2].astype(np.intp), indices[1::2].astype(np.intp)) if are_pairs else None
 
     @cached_property
     def _dense_basis(self) -> Floats:
@@ -153,6 +157,12 @@ class Model:
     def _route_variances(self) -> RouteVariances:
         assert self.basis is not None
         return RouteVariances(self.basis)
+
+
+def _add_rows(first: Ints, second: Ints, values: Floats) -> Floats:
+    if values.ndim == 1:  # where indexing is the quicker
+        return values[first] + values[second]
+    return values.take(first, 0) + values.take(second, 0)
 
 
 def upper_triangle(matrix: Floats) -> Floats:

@@ -17,7 +17,7 @@ from distkkf.estimation.filter.symmetric import factor_innovation_covariance, su
 
 def prior_covariance(model: Model, covariance: Floats) -> Floats:
     """Return A, as a new array, from M(t-1)."""
-    if np.isscalar(model.damping) and model.damping == 1:
+    if not isinstance(model.damping, np.ndarray) and model.damping == 1:
         return covariance + model.trend_noise
     prior = model.covariance_damping * covariance
     prior += model.trend_noise
