@@ -5,41 +5,45 @@ zeros and then those bits. So 0 takes one bit, ±1 three, a lost probe five, and
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from distkkf.arrays import Floats
 
 _LOST = 4
+_WORDS_KEPT = 1024
 
 
 class WholeNumbers:
     def pack(self, values: Floats, precision: float) -> bytes:
         """Encode exactly, padded with zeros to whole bytes. NaN is a lost probe."""
-        words = (f"{_number_of(value):b}" for value in values.tolist())
-        bits = "".join("0" * (len(word) - 1) + word for word in words)
+        bits = "".join(map(_word_of, values.tolist()))
         size = (len(bits) + 7) // 8
         return int(bits.ljust(8 * size, "0") or "0", 2).to_bytes(size, "big")
 
     def unpack(self, body: bytes, count: int) -> Floats:
         bits = f"{int.from_bytes(body, 'big'):0{8 * len(body)}b}"
-        values, end = np.empty(count), 0
-        for at in range(count):
+        values, end = [], 0
+        for _ in range(count):
             first = bits.index("1", end)
             end = 2 * first - end + 1
-            values[at] = _value_of(int(bits[first:end], 2))
-        return values
+            values.append(_value_of(bits[first:end]))
+        return np.array(values)
 
 
-def _number_of(value: float) -> int:
-    if math.isnan(value):
-        return _LOST
-    number = 2 * abs(int(value)) + (value <= 0)
-    return number + (number >= _LOST)
+@lru_cache(_WORDS_KEPT)
+def _word_of(value: float) -> str:
+    number = _LOST
+    if not math.isnan(value):
+        number = 2 * abs(int(value)) + (value <= 0)
+        number += number >= _LOST
+    return f"{number:0{2 * number.bit_length() - 1}b}"
 
 
-def _value_of(number: int) -> float:
-    if number == _LOST:
+@lru_cache(_WORDS_KEPT)
+def _value_of(word: str) -> float:
+    if (number := int(word, 2)) == _LOST:
         return math.nan
     size, negative = divmod(number - (number > _LOST), 2)
     return float(-size if negative else size)

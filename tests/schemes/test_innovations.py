@@ -10,6 +10,8 @@ from running import data_set, line, run_in, simulate
 import distkkf
 from distkkf.runtime.host import Host
 from distkkf.schemes.agent import Agent
+from distkkf.schemes.agreed_sum import gathering
+from distkkf.schemes.periodic import Coding
 
 GRAM = gram_of()
 PROTOCOLS = ["tree", "flood", "fusion", "quiet-tree"]
@@ -68,6 +70,21 @@ def test_agents_equal_a_filter_on_the_rounded_values_and_are_scored_against_the_
     assert summary["within_tolerance"] is True
     assert summary["max_deviation_ms"] > 0.01 > 1e-6 > summary["max_unflagged_deviation_ms"]
     np.testing.assert_allclose(arrays["std"], simulate(delays__gaps=0.2).arrays["std"])
+
+
+@pytest.mark.parametrize(("share_steps", "agents"), [(True, 1), (False, 11)])
+def test_agents_with_one_state_work_on_it_once(monkeypatch, share_steps, agents):
+    calls = []
+
+    def count(cls, name):
+        method = getattr(cls, name)
+        monkeypatch.setattr(cls, name, lambda *given: calls.append(name) or method(*given))
+
+    count(Coding, "replay")
+    count(gathering, "fingerprint")
+    quantised(consensus__share_steps=share_steps, delays__gaps=0.2, slots=4)
+    simulate(scheme__name="periodic", consensus__share_steps=share_steps, slots=4)
+    assert calls == ["fingerprint"] * 4 * agents + ["replay"] * 2 * agents
 
 
 def test_a_spike_is_not_clipped():

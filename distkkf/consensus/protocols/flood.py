@@ -9,7 +9,9 @@ import struct
 
 import numpy as np
 
+from distkkf.arrays import Mask
 from distkkf.consensus.protocol import Agreement, Protocol, Task
+from distkkf.frozen import frozen_property
 from distkkf.transport.mailbox import Conversation, Wait
 
 
@@ -20,9 +22,13 @@ class Flood(Protocol):
     def held_vectors(cls, agents: int, neighbour_pairs: int, terms: int) -> int:
         return super().held_vectors(agents, neighbour_pairs, terms) + agents * terms
 
+    @frozen_property
+    def _masks(self) -> dict[int, Mask]:
+        return {agent: self.mask_of([agent]) for agent in self.graph.members}
+
     def run(self, task: Task) -> Conversation[Agreement]:
         mailbox, me = task.mailbox, task.mailbox.me
-        origins = {agent: task.entries(self.mask_of([agent])) for agent in self.graph.members}
+        origins = {agent: task.entries(alone) for agent, alone in self._masks.items()}
         origins = {agent: entries for agent, entries in origins.items() if len(entries)}
         terms, head = (
             {},

@@ -30,7 +30,7 @@ class QuietTree(Tree):
         return True
 
     def pass_on(self, task: Task, peer: int, values: Floats) -> None:
-        if task.slack_ms is None or values.any():
+        if task.slack_ms is None or np.count_nonzero(values):
             super().pass_on(task, peer, values)
 
     def take(self, task: Task, peer: int, count: int) -> Conversation[Floats]:

@@ -47,7 +47,7 @@ class GatheringNode(SumNode):
             return Agreement(values, rounds=0)
         owners = self.owner[self.probes]
         term = np.where(owners == self.me, values, 0.0)
-        task = Task(mailbox, term, lambda agents: np.flatnonzero(agents[owners]), start=term)
+        task = Task(mailbox, term, lambda agents: agents[owners].nonzero()[0], start=term)
         task.slack_ms = mailbox.slack_ms
         return (yield from self.agree(protocol, task))
 
@@ -55,10 +55,10 @@ class GatheringNode(SumNode):
         if heard is None:  # a protocol has deadlocked, which ends the run
             return self.update_alone()
         self.note_outcome(heard.agreement)
-        context = self.context
-        tracker = Tracker(self.model, self.state, self._uncertainty, context.probe_memory).take(
-            self.probes, heard.agreement.total, heard.added_noise_ms2, context.fair, self.cache
-        )
+        context, cache = self.context, self.cache  # so agents with one state take one step
+        before = cache(Tracker, self.model, self.state, self._uncertainty, context.probe_memory)
+        taken = self.probes, heard.agreement.total, heard.added_noise_ms2, context.fair
+        tracker = cache(before.take, *taken, cache)
         self.state, self._uncertainty, context.probe_memory = (
             tracker.state,
             tracker.uncertainty,
@@ -81,10 +81,10 @@ class RoundingNode(GatheringNode):
     def talk(self, mailbox: Mailbox) -> Conversation[Gathered]:
         if len(mailbox.graph) == 1:  # it shares nothing, and so rounds nothing
             return (yield from super().talk(mailbox))
-        model, state, settings = self.model, self.state, self.knowledge.settings
-        protocol = self.begin(mailbox, fingerprint(model, state, settings.tolerance_ms))
+        model, state, settings, cache = self.model, self.state, self.knowledge.settings, self.cache
+        protocol = self.begin(mailbox, cache(fingerprint, model, state, settings.tolerance_ms))
         prior_trend = model.damping * state.trend
-        quantiser = self.cache(
+        quantiser = cache(
             new_quantiser, model, prior_trend, state.covariance, self.probes, settings.step
         )
         codes = yield from self.gather(mailbox, protocol, quantiser.codes(self.own_values_ms()))

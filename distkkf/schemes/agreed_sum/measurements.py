@@ -19,7 +19,7 @@ class Measurements(Payload):
         return values_ms
 
     def entries(self, agents: Mask) -> Ints:
-        return np.flatnonzero(agents[self.owners])
+        return agents[self.owners].nonzero()[0]
 
     def effect_ms(self, errors: Floats) -> Floats:
         return _effect_ms(self.step, errors)

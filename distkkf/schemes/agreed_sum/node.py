@@ -7,8 +7,9 @@ import numpy as np
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.estimation.filter.model import Model
+from distkkf.network.neighbours import NeighbourGraph
 from distkkf.schemes.agreed_sum.payload import Payload
-from distkkf.schemes.context import NodeContext
+from distkkf.schemes.context import CommonKnowledge, NodeContext
 from distkkf.schemes.node import Node
 from distkkf.schemes.report import Shortfall
 from distkkf.transport.mailbox import Conversation, Mailbox
@@ -29,8 +30,7 @@ class SumNode(Node):
         """Return the protocol, unless the agent is alone. Tag messages with what must be alike."""
         if len(mailbox.graph) == 1:
             return None
-        knowledge = self.knowledge
-        protocol = self.cache.lasting(knowledge.parts.protocol, mailbox.graph, knowledge.settings)
+        protocol = self.cache.lasting(_new_protocol, self.knowledge, mailbox.graph)
         self.context.report.parameters = protocol.parameters
         must_match = repr((self.slot, self.context.history, protocol.parameters)).encode()
         mailbox.set_subject(must_match + state_name + self.probes.astype("<i8").tobytes())
@@ -49,3 +49,7 @@ class SumNode(Node):
     def note_outcome(self, agreement: Agreement) -> None:
         self.rounds = agreement.rounds
         self.context.report.shortfall = None if agreement.reached else Shortfall.ROUNDS
+
+
+def _new_protocol(knowledge: CommonKnowledge, graph: NeighbourGraph) -> Protocol:
+    return knowledge.parts.protocol(graph, knowledge.settings)

@@ -67,7 +67,9 @@ class SideAgent(RepairingAgent):
             context.report.shortfall = Shortfall.ROUNDS if failed else None
             context.report.by_round = None
         previous, self.heard = context.history, heard
-        context.history = previous.extended(self.node.slot, members, len(whole), heard.observed)
+        context.history = context.cache(
+            History.extended, previous, self.node.slot, members, len(whole), heard.observed
+        )
         context.report.claim = Lineage(
             members, previous if previous.weight else None, context.history
         )
