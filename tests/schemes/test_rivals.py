@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 import distkkf
 from distkkf.inputs.load import load_network
 from distkkf.schemes.registry import scheme_of
+from distkkf.schemes.rivals import information_consensus
 from distkkf.schemes.scheme import Sizes
 
 GRAM = gram_of()
@@ -165,6 +166,15 @@ def test_information_weighted(rounds):
 )
 def test_a_curve_ends_at_the_centralized_filter(scheme):
     assert distances_ms(simulate(scheme=scheme, slots=2, delays__gaps=0.2)).max() < 1e-4
+
+
+def test_all_neighbours_of_an_agent_decode_its_covariance_once(monkeypatch):
+    decode, bodies = information_consensus._decode, []
+    monkeypatch.setattr(
+        information_consensus, "_decode", lambda *given: bodies.append(given[0]) or decode(*given)
+    )
+    simulate(line(1, 2, 3), scheme__name="information-consensus", model__form="links", slots=2)
+    assert len(bodies) == len(set(bodies)) == 4 * 2
 
 
 def test_deriving_costs_a_trend_a_neighbour_and_a_lost_probe_is_told_once_on_each_tree_link():

@@ -37,8 +37,9 @@ class DiffusionNode(ExchangeNode):
         neighbours, trend = exchange.graph.neighbours, own.trend
         sizes = [1 + len(neighbours[agent]) for agent in (self.me, *neighbours[self.me])]
         for _ in range(self.options.rounds):
-            trends = [trend, *(yield from exchange.swap(trend))]
-            trend = trend + self.options.mixing * (np.average(trends, 0, sizes) - trend)
+            trends = np.array([trend, *(yield from exchange.swap(trend))])
+            mean = (np.array(sizes, float)[:, None] * trends).sum(axis=0) / sum(sizes)
+            trend = trend + self.options.mixing * (mean - trend)
         return self.filter.with_trend(own, trend, self.probes, values_ms)
 
 

@@ -37,7 +37,7 @@ class Exchange:
         self.news = 0
         """Bits that a `swap` with `spreads_news` makes known to all."""
         self._is_delta8 = node.knowledge.settings.encoding == "delta8"
-        self._float = np.dtype("float32" if self._is_delta8 else node.knowledge.settings.encoding)
+        self.dtype = np.dtype("float32" if self._is_delta8 else node.knowledge.settings.encoding)
         self._first_trend, self._checksum_bytes = node.knowledge.first_state.trend, _CHECKSUM_BYTES
 
     def gather(self, hops: int) -> Conversation[Floats]:
@@ -49,22 +49,32 @@ class Exchange:
                     self.mailbox.send([peer], self._as_floats(self.values_ms[places]))
             for peer in self.mailbox.neighbours:
                 if len(places := self._passed(peer, self.me)):
-                    self.values_ms[places] = np.frombuffer((yield peer), self._float)
+                    self.values_ms[places] = np.frombuffer((yield peer), self.dtype)
         return self.values_ms
+
+    def swap_floats(self, vector: Floats) -> Conversation[list[bytes]]:
+        """Send a vector as floats to each neighbour, and return their messages as they came."""
+        self.rounds += 1
+        if peers := self.mailbox.neighbours:
+            self.mailbox.send(peers, self._as_floats(vector))
+        return (yield Wait.EACH)
 
     def swap(
         self, vector: Floats, with_values: bool = False, spreads_news: bool = False
     ) -> Conversation[list[Floats]]:
         """Send a vector to each neighbour, and return theirs. Measurements may go a hop with it."""
         peers, self._hop = self.mailbox.neighbours, self._hop + with_values
-        heads = {peer: self._encode(peer, vector) for peer in peers}
+        if self._is_delta8:
+            heads = {peer: self._encode_change(peer, vector) for peer in peers}
+        else:
+            heads = dict.fromkeys(peers, self._as_floats(vector))
         bodies, places = dict(heads), dict.fromkeys(peers, np.empty(0, int))
         for peer in peers if with_values else ():
             bodies[peer] += self._as_floats(self.values_ms[self._passed(self.me, peer)])
             places[peer] = self._passed(peer, self.me)
         if spreads_news:
             sizes = {
-                peer: len(heads[peer]) + self._float.itemsize * len(places[peer]) for peer in peers
+                peer: len(heads[peer]) + self.dtype.itemsize * len(places[peer]) for peer in peers
             }
             replies = yield from self._swap_along_tree(bodies, sizes)
         else:
@@ -74,9 +84,13 @@ class Exchange:
             replies = dict(zip(peers, (yield Wait.EACH), strict=True))
         vectors = []
         for peer, head in heads.items():
-            reply = replies[peer]
-            self.values_ms[places[peer]] = np.frombuffer(reply[len(head) :], self._float)
-            vectors.append((yield from self._decode(peer, vector, head, reply[: len(head)])))
+            heard, values = replies[peer][: len(head)], replies[peer][len(head) :]
+            if values:
+                self.values_ms[places[peer]] = np.frombuffer(values, self.dtype)
+            if self._is_delta8:
+                vectors.append((yield from self._decode_change(peer, vector, head, heard)))
+            else:
+                vectors.append(np.frombuffer(heard, self.dtype).astype(float))
         self._checksum_bytes = 0
         return vectors
 
@@ -117,16 +131,16 @@ class Exchange:
         return replies
 
     def _passed(self, sender: int, receiver: int) -> Ints:
-        on_the_way = self.graph.next_hop[receiver, self.owners] == sender
-        return np.flatnonzero(on_the_way & (self.graph.hops[receiver, self.owners] == self._hop))
+        if self._hop == 1:
+            return (self.owners == sender).nonzero()[0]
+        on_the_way = self.graph.next_hop[receiver] == sender
+        return (on_the_way & (self.graph.hops[receiver] == self._hop))[self.owners].nonzero()[0]
 
     def _as_floats(self, values: Floats) -> bytes:
-        return values.astype(self._float).tobytes()
+        return values.astype(self.dtype).tobytes()
 
-    def _encode(self, peer: int, vector: Floats) -> bytes:
-        """Under delta8, code the change from what the peer last decoded, so errors never add up."""
-        if not self._is_delta8:
-            return self._as_floats(vector)
+    def _encode_change(self, peer: int, vector: Floats) -> bytes:
+        """Code the change from what the peer last decoded, so that errors never add up."""
         if peer not in self.last_vectors:
             self.last_vectors[peer] = np.array([self._first_trend] * 2)
         last = self.last_vectors[peer]
@@ -134,15 +148,13 @@ class Exchange:
         checksum = crc32(last.tobytes()).to_bytes(_CHECKSUM_BYTES, "little")[: self._checksum_bytes]
         return checksum + _DELTA8.encode(change.clip(-_LARGEST_CHANGE_MS, _LARGEST_CHANGE_MS))
 
-    def _decode(self, peer: int, vector: Floats, sent: bytes, heard: bytes) -> Conversation[Floats]:
-        if not self._is_delta8:
-            return np.frombuffer(heard, self._float).astype(float)
+    def _decode_change(
+        self, peer: int, vector: Floats, sent: bytes, heard: bytes
+    ) -> Conversation[Floats]:
         start = self._checksum_bytes
-        if (
-            sent[:start] != heard[:start]
-        ):  # a fault parted the two ends; both see it, and start anew
+        if sent[:start] != heard[:start]:  # a fault parted the ends; both see it, and start anew
             del self.last_vectors[peer]
-            self.mailbox.send([peer], sent := self._encode(peer, vector))
+            self.mailbox.send([peer], sent := self._encode_change(peer, vector))
             heard = yield peer
         codes = [sent[start:], heard[start:]] if self.me < peer else [heard[start:], sent[start:]]
         self.last_vectors[peer] = self.last_vectors[peer] + _DELTA8.decode(codes)

@@ -10,12 +10,16 @@ share needs no care. The price is caution: news counts only by its weight. And n
 sent, so an agent kriges ν from its own alone.
 """
 
+from functools import lru_cache
+from operator import call
 from typing import ClassVar, Literal
 
 import numpy as np
 
+from distkkf.arrays import Floats, Mask
 from distkkf.errors import InputError
 from distkkf.estimation.filter.kalman import State
+from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.rivals.diffusion_ci import DiffusionCINode
@@ -43,23 +47,40 @@ class DerivingNode(DiffusionCINode):
 class SendingNode(ExchangeNode):
     def update(self, exchange: Exchange) -> Conversation[State]:
         own, size, graph = self.update_alone(), self.model.coordinates, exchange.graph
-        row, *peers = np.searchsorted(graph.members, [self.me, *graph.neighbours[self.me]])
-        weights = self.cache(metropolis_weights, graph, self.options.mixing)[row, peers]
-        below, trend = np.tri(size, dtype=bool), own.trend
-        information = inverse(factor(own.covariance))
+        weights = self.cache.lasting(_neighbours_weights, graph, self.options.mixing)[self.me]
+        information, trend = inverse(factor(own.covariance)), own.trend
         lower = factor(information)
-        for _ in range(self.options.rounds):
-            messages = yield from exchange.swap(np.concatenate([trend, lower[below]]))
-            information, pull = (1 - sum(weights)) * information, np.zeros(size)
-            for weight, message in zip(weights, messages, strict=True):
-                lower[below] = message[size:]
-                theirs = weight * (lower @ lower.T)
+        for done in range(self.options.rounds):
+            bodies = yield from exchange.swap_floats(np.concatenate([trend, lower[_below(size)]]))
+            information *= 1 - sum(weights)
+            # All of a sender's neighbours decode the same. To keep every round's would fill memory.
+            pull, compute = np.zeros(size), call if done else self.cache
+            for weight, body in zip(weights, bodies, strict=True):
+                their_trend, their_information = compute(_decode, body, exchange.dtype, size)
+                theirs = weight * their_information
                 information += theirs
-                pull += theirs @ (message[:size] - trend)
+                pull += theirs @ (their_trend - trend)
             lower = factor(information)
             trend = trend + solve(lower, pull)
         fused = self.filter.state(trend, inverse(lower))
         return self.filter.with_trend(fused, trend, self.paths, self.measured_ms)
+
+
+def _neighbours_weights(graph: NeighbourGraph, mixing: float) -> dict[int, Floats]:
+    rows = zip(graph.members, metropolis_weights(graph, mixing), strict=True)
+    return {me: row[np.searchsorted(graph.members, graph.neighbours[me])] for me, row in rows}
+
+
+@lru_cache(1)
+def _below(size: int) -> Mask:
+    return np.tri(size, dtype=bool)
+
+
+def _decode(body: bytes, dtype: np.dtype, size: int) -> tuple[Floats, Floats]:
+    """Return x̂ and Ω."""
+    values, lower = np.frombuffer(body, dtype).astype(float), np.zeros((size, size), order="F")
+    lower[_below(size)] = values[size:]
+    return values[:size].copy(), lower @ lower.T
 
 
 class InformationConsensus(IntersectionScheme):
@@ -82,7 +103,7 @@ class InformationConsensus(IntersectionScheme):
     def memory_bytes(self, sizes: Sizes) -> float:
         if self._derives:
             return super().memory_bytes(sizes)
-        matrices = 5 * sizes.agents + 2 * sizes.neighbour_pairs
+        matrices = 6 * sizes.agents + 2 * sizes.neighbour_pairs
         return ExchangeScheme.memory_bytes(self, sizes) + 8.0 * matrices * sizes.coordinates**2
 
 

@@ -187,4 +187,6 @@ def solve(lower: Floats, vector: Floats) -> Floats:
 
 def inverse(lower: Floats) -> Floats:
     half = lapack.dpotri(lower, lower=True)[0]
-    return half + np.tril(half, -1).T
+    whole = half + half.T
+    np.fill_diagonal(whole, half.diagonal())
+    return whole
