@@ -12,7 +12,7 @@ know beforehand how many rounds they need, and no check is sent.
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from distkkf.arrays import Floats
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Combinations, Task
+from distkkf.frozen import frozen
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.transport.encoding import Encoding, Float64
@@ -69,9 +70,7 @@ class Decoder:
                 return plain_rounds
             obstacle = "there are too many rounds"
         else:
-            # Any errors that touch every entry will do; the fixed seed makes all agents agree.
-            errors = np.random.default_rng(0).standard_normal((4, len(task.start)))
-            effect_ms = power_of_two(task.size * task.effect_ms(errors).max())
+            effect_ms = power_of_two(task.size * task.effect_ms(_errors(len(task.start))).max())
             allowed = self._settings.tolerance_ms * SHARE_OF_TOLERANCE / (effect_ms or 1e-300)
             if rounds := self._rounds_for(allowed, plain_rounds):
                 return rounds
@@ -91,7 +90,7 @@ class Decoder:
         for weight, update in zip(weights, self._iteration.updates(me), strict=False):
             mailbox.send(mailbox.neighbours, body := state[0].tobytes())
             heard = self._iteration.encoding.decode([body, *(yield Wait.EACH)])
-            state = update @ np.vstack([state, heard])
+            state = update @ np.concatenate([state, heard])
             sums += weight @ heard
         if self._settings.rounds:
             task.combinations = Combinations(combinations, sums[1:])
@@ -139,6 +138,12 @@ class Decoder:
         while len(self._sent) <= at:
             self._sent.append(next(self._rounds))
         return self._sent[at]
+
+
+@lru_cache(1)
+def _errors(size: int) -> Floats:
+    """Any errors that touch every entry will do; the fixed seed makes all agents agree."""
+    return frozen(np.random.default_rng(0).standard_normal((4, size)))
 
 
 def power_of_two(value: float) -> float:

@@ -3,6 +3,7 @@
 import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from distkkf.arrays import Floats
 _HAS_GAPS = 0x80
 _MOST_LAYERS = 9  # enough for delta8 to exhaust a float64
 _FLOAT32, _BITS32 = struct.Struct("<f"), struct.Struct("<I")
+with np.errstate(invalid="ignore"):  # some are NaN
+    _SCALES = (np.arange(2**16, dtype=np.uint32) << 16).view(np.float32).astype(float)
 
 
 class Encoding(ABC):
@@ -81,14 +84,20 @@ class Delta8(Encoding):
     """A 2-byte scale, which is the top half of a float32, then 1 byte a value."""
 
     def encode(self, values: Floats) -> bytes:
-        (bits,) = _BITS32.unpack(_FLOAT32.pack(np.abs(values).max() / 127))
+        sizes = np.abs(values)  # on few values, `max` takes several times as long as `argmax`
+        (bits,) = _BITS32.unpack(_FLOAT32.pack(sizes.item(sizes.argmax()) / 127))
         # Rounded up, so that the scale is never zero and no value overflows its byte.
         scale = _BITS32.pack((bits | 0xFFFF) + 1)
         return scale[2:] + np.rint(values / _FLOAT32.unpack(scale)[0]).astype(np.int8).tobytes()
 
     def decode(self, bodies: Sequence[bytes]) -> Floats:
-        scales = np.array([_FLOAT32.unpack(b"\0\0" + body[:2]) for body in bodies])
-        return scales * np.frombuffer(b"".join(bodies), np.int8).reshape(len(bodies), -1)[:, 2:]
+        rows = np.frombuffer(b"".join(bodies), _delta8_layout(len(bodies[0])))
+        return _SCALES.take(rows["scale"]) * rows["steps"].astype(float)
+
+
+@cache
+def _delta8_layout(size_bytes: int) -> np.dtype:
+    return np.dtype([("scale", "<u2", (1,)), ("steps", np.int8, (size_bytes - 2,))])
 
 
 ENCODINGS: dict[str, Encoding] = {"float64": Float64(), "float32": Float32(), "delta8": Delta8()}

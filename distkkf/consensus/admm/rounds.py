@@ -11,6 +11,7 @@ alone. So it sends only its local copy x, the same message to every neighbour, a
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import repeat
 
 import numpy as np
@@ -22,12 +23,25 @@ from distkkf.consensus.admm.tuning import tune
 from distkkf.consensus.averaging import Averaging
 from distkkf.consensus.datagram import Iterate
 from distkkf.consensus.protocol import Agreement, Task
+from distkkf.frozen import frozen
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.transport.mailbox import Conversation
 
 # With stale values, as much relaxation as suits rounds would overshoot.
 _ASYNCHRONOUS_RELAXATION = 0.7
+
+
+@lru_cache
+def _round(k: int, rho: float, alpha: float) -> Floats:
+    """One round with k neighbours. It is linear, so running it on unit vectors gives its matrix."""
+    # The columns: the last x, m, c, x as the neighbours received it, and each one's x.
+    _, m, c, x, *theirs = np.eye(4 + k)
+    s = sum(theirs)
+    m = m + alpha * rho * (s - k * x)
+    c = (1 - 2 * alpha) * c + alpha * rho * (s + k * x)
+    x = (m + c) / (1 + rho * k)
+    return frozen(np.array([x, m, c]))
 
 
 class Admm(Averaging):
@@ -54,15 +68,7 @@ class Admm(Averaging):
         return [1.0, 1.0, self.rho * len(self.graph.neighbours[agent])]
 
     def updates(self, agent: int) -> Iterator[Floats]:
-        """One round. It is linear, so running it on unit vectors gives its matrix."""
-        k, rho, alpha = len(self.graph.neighbours[agent]), self.rho, self.relaxation
-        # The columns: the last x, m, c, x as the neighbours received it, and each one's x.
-        _, m, c, x, *theirs = np.eye(4 + k)
-        s = sum(theirs)
-        m = m + alpha * rho * (s - k * x)
-        c = (1 - 2 * alpha) * c + alpha * rho * (s + k * x)
-        x = (m + c) / (1 + rho * k)
-        return repeat(np.array([x, m, c]))
+        return repeat(_round(len(self.graph.neighbours[agent]), self.rho, self.relaxation))
 
     def run(self, task: Task) -> Conversation[Agreement]:
         if self.settings.asynchronous:
