@@ -75,7 +75,7 @@ class Host:
         else:
             (peers, message, control), ledger = outgoing, self.ledger
             multicast = ledger.multicasts.get((sender, peers, _NO_LINKS)) or ledger.multicast(
-                sender, peers, _NO_LINKS, self.faults.lanes
+                sender, peers, _NO_LINKS, self.faults.routes
             )
             launched = multicast.routes, ledger.sent(multicast, len(message), control)
         if self.log:

@@ -25,8 +25,6 @@ TOTALS = (
 )
 BY_AGENT = ("messages", "payload_bytes", "wire_bytes", "link_bytes", "delivered_bytes")
 
-Routing = Callable[[int, int, frozenset[int]], list[int]]  # as Links.route
-
 
 @dataclass(frozen=True)
 class Traffic:
@@ -57,6 +55,9 @@ class Route(NamedTuple):
     """False if it is lost at the end of those lanes."""
 
 
+Routing = Callable[[int, tuple[int, ...], frozenset[int]], list[Route]]  # as Ledger.multicast
+
+
 class Multicast:
     """The routes of a message that one agent sends to several, and a count of such messages.
 
@@ -84,12 +85,11 @@ class Ledger:
         self._spared_by_link = [0] * links
 
     def multicast(
-        self, sender: int, peers: tuple[int, ...], avoided: frozenset[int], lanes: Routing
+        self, sender: int, peers: tuple[int, ...], avoided: frozenset[int], routes: Routing
     ) -> Multicast:
         """Return the routes to these peers, where routers avoid these links."""
         if (key := (sender, peers, avoided)) not in self.multicasts:
-            routes = [Route(peer, lanes(sender, peer, avoided)) for peer in peers]
-            self.multicasts[key] = Multicast(sender, routes)
+            self.multicasts[key] = Multicast(sender, routes(*key))
         return self.multicasts[key]
 
     def sent(self, multicast: Multicast, payload_bytes: int, control: int) -> int:
@@ -126,12 +126,12 @@ class Ledger:
         ]
         for multicast in self.multicasts.values():
             row = by_agent[multicast.sender]
-            for route in multicast.routes:
+            for _, lanes, _ in multicast.routes:
                 row[0] += multicast.messages
                 row[1] += multicast.payload_bytes
                 row[2] += multicast.wire_bytes
-                row[3] += multicast.wire_bytes * len(route.lanes)
-                for lane in route.lanes:
+                for lane in lanes:
+                    row[3] += multicast.wire_bytes
                     by_link[lane // 2] += multicast.wire_bytes
         sums = dict(zip(BY_AGENT, map(sum, zip(*by_agent, strict=True)), strict=True))
         return Traffic(

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csr_array
 from small_models import LINKS, OWNER, PATHS, ROUTING, joint_covariance, random_model
 
+from distkkf.arrays import RandomStream, generator
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import link_model, path_model
 from distkkf.estimation.probing import selection
@@ -191,6 +192,13 @@ def test_random_sets_follow_seed_and_slot_and_fixed_sets_the_seed():
     assert np.abs(np.bincount(np.ravel(sets(plan))) - 100).max() < 30
     assert len(set(sets(replace(plan, policy="fixed")))) == 1
     assert set(sets(replace(plan, policy="fixed", fixed_paths=np.array([9, 2])))) == {(2, 9)}
+
+
+def test_a_remembered_draw_is_not_given_to_a_plan_of_another_size():
+    for paths, count in (50, 5), (50, 6), (60, 6), (600, 200):
+        chosen = ProbePlan("random", 1, np.zeros(paths, int), count).select(3, None, None)
+        drawn = generator(1, RandomStream.PROBES, 3).choice(paths, count, False, shuffle=False)
+        assert chosen.tolist() == sorted(drawn)
 
 
 def test_longer_training_probes_extend_shorter_ones():

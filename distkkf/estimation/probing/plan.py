@@ -6,6 +6,7 @@ memory, so it takes agents that all hold the same ones.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory, adaptive_paths
 from distkkf.estimation.probing.selection import greedy_nodes, greedy_paths, greedy_paths_per_node
+from distkkf.frozen import frozen
 from distkkf.scenario.schema import Policy
+
+_DRAWS_REMEMBERED, _MOST_PATHS_REMEMBERED = 8192, 128  # up to about 10 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +121,17 @@ class ProbePlan:
         )
 
     def _draw(self, *key: int) -> Ints:
-        random = generator(self.seed, RandomStream.PROBES, *key)
-        return random.choice(len(self.owner), self.most_paths, replace=False, shuffle=False)
+        draw = _remembered_draw if self.most_paths <= _MOST_PATHS_REMEMBERED else _draw
+        return draw(self.seed, len(self.owner), self.most_paths, *key)
+
+
+def _draw(seed: int, paths: int, count: int, *key: int) -> Ints:
+    random = generator(seed, RandomStream.PROBES, *key)
+    return frozen(random.choice(paths, count, replace=False, shuffle=False))
+
+
+# The agents, the reference and every run of a comparison draw alike, and seeding is slow.
+_remembered_draw = lru_cache(_DRAWS_REMEMBERED)(_draw)
 
 
 def training_probes(seed: int, slots: int, paths: int, count: int) -> Mask:

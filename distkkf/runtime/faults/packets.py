@@ -14,7 +14,7 @@ from distkkf.runtime.traffic import Ledger, Route
 from distkkf.scenario.schema import LinkSettings
 from distkkf.transport.mailbox import Outgoing
 
-_ROUTES_KEPT = 2**18
+_ROUTES_KEPT, _MULTICASTS_KEPT = 2**18, 2**14
 _REORDERING_SPAN = 3.0  # a reordered packet is held back by up to this times its last hop
 # An agent waits a timeout, and 1.2 round trips. Less than this share of those is never noticed.
 _NOTICED_SHARE = 0.1
@@ -67,7 +67,10 @@ class PacketFaults:
         on the other agents, and so not on which of them share this process."""
         self._deployment, self._links = deployment, deployment.links
         self._settings = settings = deployment.link_settings
-        self.lanes = lru_cache(_ROUTES_KEPT)(self._links.route)
+        self.lanes = lanes = lru_cache(_ROUTES_KEPT)(self._links.route)
+        self.routes = lru_cache(_MULTICASTS_KEPT)(
+            lambda sender, peers, cut: [Route(peer, lanes(sender, peer, cut)) for peer in peers]
+        )
         self.now = SlotFaults()
         seed, links = deployment.seed, len(self._links.ends)
         self._churn = Churn(settings, links, seed) if settings.churn else None
@@ -111,7 +114,7 @@ class PacketFaults:
             if not peers:
                 return [], 0
         avoided = self._avoided_links(sender, peers, now_ms)
-        multicast = self._ledger.multicast(sender, peers, avoided, self.lanes)
+        multicast = self._ledger.multicast(sender, peers, avoided, self.routes)
         wire_bytes = self._ledger.sent(multicast, len(message), control)
         routes, slow_ms = multicast.routes, now.delay_ms.get(sender, 0.0)
         for peer, lanes, _ in routes if avoided or slow_ms else ():
