@@ -10,12 +10,14 @@ from distkkf.arrays import Floats
 # wide. The first bin holds all below 2⁻³⁰ ms, and counts as zero.
 _DROPPED_BITS = 10
 _FIRST_BIN, _LAST_BIN = (int(np.float32(2.0**k).view(np.int32)) >> _DROPPED_BITS for k in (-30, 30))
+_BATCH_BYTES = 2**15  # a few errors take nearly as long to bin as these many
 
 
 class Errors:
     def __init__(self) -> None:
         self._squares_ms2 = self._sizes_ms = self._scored = self._known = 0.0
         self._weights = np.zeros(_LAST_BIN - _FIRST_BIN + 1)
+        self._unbinned_ms, self._unbinned_weight = bytearray(), 1.0
 
     def add(self, squares_ms2: float, scored: int, known: int) -> float:
         """Add a slot's sum of squares on `scored` of its `known` paths, and return their mean."""
@@ -28,8 +30,10 @@ class Errors:
         """Add the same errors one by one. Where several agents share a slot, each has a share."""
         sizes_ms = np.abs(errors_ms)
         self._sizes_ms += weight * float(sizes_ms.sum())
-        bins = np.fmin(sizes_ms, 2.0**30).astype(np.float32).view(np.int32) >> _DROPPED_BITS
-        np.add.at(self._weights, np.maximum(bins - _FIRST_BIN, 0), weight)
+        if weight != self._unbinned_weight or len(self._unbinned_ms) > _BATCH_BYTES:
+            self._add_unbinned_to(self._weights)
+            self._unbinned_ms, self._unbinned_weight = bytearray(), weight
+        self._unbinned_ms += sizes_ms.tobytes()
 
     def measures(self) -> dict[str, float]:
         """Return each measure by its key in the summary."""
@@ -40,10 +44,16 @@ class Errors:
             "nmspe_all_paths": _ratio(self._squares_ms2, self._known),
         }
 
+    def _add_unbinned_to(self, weights: Floats) -> None:
+        sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms), 2.0**30)
+        bins = sizes_ms.astype(np.float32).view(np.int32) >> _DROPPED_BITS
+        np.add.at(weights, np.maximum(bins - _FIRST_BIN, 0), self._unbinned_weight)
+
     def _median_ms(self) -> float:
-        if not len(used := np.flatnonzero(self._weights)):
+        self._add_unbinned_to(weights := self._weights.copy())  # a checkpoint may be viewing them
+        if not len(used := np.flatnonzero(weights > 0)):
             return math.nan
-        shares = np.cumsum(self._weights[used]) / self._weights[used].sum()
+        shares = np.cumsum(weights[used]) / weights[used].sum()
         middle = used[np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]
         if middle[1] == _LAST_BIN - _FIRST_BIN:
             return math.inf

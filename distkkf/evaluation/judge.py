@@ -89,13 +89,14 @@ class Judge:
         reports = list(result.reports.values())
         if not reports:
             return {}
-        flagged = np.array([report.status != Status.AGREED for report in reports])
-        excused = np.array([me in with_excuse for me in result.reports])
-        judged_ms = np.where(excused | [me in apart for me in result.reports], -np.inf, leading_ms)
+        flagged = sum(report.status != Status.AGREED for report in reports)
+        judged_ms = leading_ms
+        if unjudged := with_excuse.union(apart):
+            judged_ms = np.where([me in unjudged for me in result.reports], -np.inf, leading_ms)
         tolerance_ms = self._scenario.consensus.tolerance_ms
         self._predictions += len(reports)
         self._exact += int(np.count_nonzero(leading_ms <= tolerance_ms))
-        self._available += int(np.count_nonzero(~flagged))
+        self._available += len(reports) - flagged
         self._largest_delay_ms = max(self._largest_delay_ms, size_ms)
 
         limit_ms = max(_DIVERGED * len(self._agents) * self._largest_delay_ms, 1.0)
@@ -111,14 +112,16 @@ class Judge:
         if self._promise == "eventual":
             self._miss = None
         if self._on_datagrams:  # an agent that does not say what it holds has no side of its own
-            side_ms = np.where(excused & [r.claim is None for r in reports], -np.inf, side_ms)
-        missed = ~(np.maximum(judged_ms, side_ms) <= tolerance_ms)
-        if self._promise != "near" and missed.any() and not self._miss:
+            silent = [me in with_excuse and r.claim is None for me, r in result.reports.items()]
+            side_ms = np.where(silent, -np.inf, side_ms)
+        held_ms = np.maximum(judged_ms, side_ms)
+        if self._promise != "near" and worst(held_ms) > tolerance_ms and not self._miss:
+            missed = ~(held_ms <= tolerance_ms)
             agent, report = list(result.reports.items())[missed.argmax()]
             self._miss = f"in slot {slot}, {self._explain(agent, report)}"
         return {
             "agents_up": len(reports),
-            "agents_degraded": flagged.sum(),
+            "agents_degraded": flagged,
             "unflagged_deviation_ms": worst(judged_ms[judged_ms != -np.inf]),
             "side_deviation_ms": worst(side_ms[side_ms != -np.inf]),
         }
@@ -146,4 +149,5 @@ def worst(deviations_ms: Floats) -> float:
     """A prediction that is not a number is infinitely far off; no prediction gives NaN."""
     if not len(deviations_ms):
         return np.nan
-    return np.inf if np.isnan(deviations_ms).any() else float(deviations_ms.max())
+    largest_ms = float(deviations_ms[deviations_ms.argmax()])  # which stops at a NaN
+    return np.inf if math.isnan(largest_ms) else largest_ms

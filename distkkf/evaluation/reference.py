@@ -33,7 +33,8 @@ class Reference:
         self._leading = self.first = Side(state, state, memory=memory)
 
     def update(self, slot: int, delays_ms: Floats, result: SlotResult) -> Sides:
-        seen = ObservedSlot(slot, delays_ms, np.unique(result.probed), result.reports)
+        probed = np.bincount(result.probed).nonzero()[0]  # as np.unique, in less time
+        seen = ObservedSlot(slot, delays_ms, probed, result.reports)
         sides = self.checker.follow(self, self._leading, seen)
         measured = seen.probed[~np.isnan(delays_ms[seen.probed])]
         self.is_complete &= (
@@ -67,8 +68,9 @@ class Reference:
             shared = kkf.advance(side.shared, probes, values_ms, quantiser.noise_ms2)
         elif side.shared is not side.true:
             shared = kkf.advance(side.shared, probes, values_ms)
-        tracker = Tracker(_model_of(side), side.shared, memory=side.memory)
-        memory = tracker.moved_to(shared, probes, values_ms, fair).memory
+        if memory := side.memory:
+            tracker = Tracker(_model_of(side), side.shared, memory=memory)
+            memory = tracker.moved_to(shared, probes, values_ms, fair).memory
         return Side(true, shared, memory=memory, fair=fair, taken=(probes, values_ms))
 
 

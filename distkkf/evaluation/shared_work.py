@@ -69,7 +69,7 @@ class _SharedObject:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any, **hints: Any) -> Any:
-            self._key = _digest(self._key, name, arguments)
+            self._key = _digest(self._key, name, *arguments)
             self._skipped.append(partial(getattr(self._object, name), *arguments))
             return self._work.recall(self._key, partial(self._catch_up, hints))
 
@@ -89,7 +89,11 @@ class _SharedState(State):
     ) -> None:
         """It is `before`, advanced by the measurements `taken` if there are any."""
         self._work, self._key, self._before, self._taken = work, key, before, taken
-        trend, prediction = work.recall(key, lambda: (self._whole.trend, self._whole.prediction))
+        # Bytes are unpickled far quicker than arrays.
+        kept = work.recall(
+            key, lambda: (self._whole.trend.tobytes(), self._whole.prediction.tobytes())
+        )
+        trend, prediction = map(np.frombuffer, kept)
         vars(self).update(trend=trend, prediction=prediction, model=before.model)
 
     covariance = cast(Any, property(lambda self: self._whole.covariance))
@@ -102,7 +106,7 @@ class _SharedState(State):
 
     def advanced(self, paths: Ints, measured_ms: Floats) -> State:
         taken = paths, measured_ms
-        return _SharedState(self._work, _digest(self._key, taken), self, taken)
+        return _SharedState(self._work, _digest(self._key, *taken), self, taken)
 
     @property
     def _whole(self) -> State:
@@ -123,8 +127,8 @@ class _ByContent(pickle.Pickler):
     """Writes equal values alike, whatever they have cached and whichever parts they share."""
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            return tuple, (value.dtype.str, value.shape, value.tobytes())
+        if (content := _content(value)) is not value:
+            return tuple, content
         if isinstance(value, csr_array):
             return csr_array, (value.data, value.indices, value.indptr, value.shape)
         if is_dataclass(value) and not isinstance(value, type):
@@ -132,9 +136,14 @@ class _ByContent(pickle.Pickler):
         return NotImplemented
 
 
+def _content(value: Any) -> Any:
+    is_array = isinstance(value, np.ndarray) and not value.dtype.hasobject
+    return (value.dtype.str, value.shape, value.tobytes()) if is_array else value
+
+
 def _digest(*values: Any) -> bytes:
     digest = hashlib.sha256()
     pickler = _ByContent(SimpleNamespace(write=digest.update))
     pickler.fast = True  # no references to what was written before
-    pickler.dump(values)
+    pickler.dump(list(map(_content, values)))  # which is quicker than to be called back
     return digest.digest()

@@ -1,5 +1,6 @@
 """A worker process. It reads one order a line, and answers each with its outcome."""
 
+import gc
 import os
 import queue
 import sys
@@ -30,6 +31,7 @@ def run_cell(order: Order) -> Outcome:
 
 
 def _serve() -> None:
+    gc.freeze()  # or every full collection would go through all that was imported
     answers = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a stray print must not pass for an answer
     orders: queue.SimpleQueue[bytes] = queue.SimpleQueue()

@@ -43,6 +43,14 @@ def test_the_median_holds_over_many_decades(count):
     assert errors.measures()["median_error"] == pytest.approx(np.median(sizes_ms), rel=1e-4)
 
 
+def test_the_median_weighs_errors_that_came_in_many_parts():
+    errors, parts_ms = Errors(), np.arange(1.0, 20_001).reshape(200, -1)
+    for part_ms in parts_ms:
+        errors.add_sizes(part_ms, 1.0 if part_ms[0] < 12_000 else 3.0)
+    expected_ms = np.median(np.repeat(parts_ms, np.where(parts_ms < 12_001, 1, 3).ravel()))
+    assert errors.measures()["median_error"] == pytest.approx(expected_ms, rel=2e-4)
+
+
 @pytest.mark.parametrize(("size_ms", "median_ms"), [(0, 0), (np.nan, np.inf), (1e200, np.inf)])
 def test_a_median_out_of_range_is_zero_or_infinite(size_ms, median_ms):
     errors = Errors()
