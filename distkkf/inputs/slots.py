@@ -97,9 +97,10 @@ def _inferred_grid(records: Records, warnings: list[str]) -> TimeGrid | None:
     shortest_s = float(intervals_s.min())
     # Sparse probing leaves most intervals several slots long, but on a grid finer than them.
     finest = [shortest_s] if (intervals_s < 1.01 * shortest_s).mean() >= 0.05 else []
-    for step_s in (float(f"{mean_s:.3g}"), mean_s, *finest):
-        if step_s > 0 and np.abs(elapsed_s / step_s - np.rint(elapsed_s / step_s)).max() < 0.01:
-            return TimeGrid(start, step_s, 0.5)
+    for measured_s in mean_s, *finest:
+        for step_s in float(f"{measured_s:.3g}"), measured_s:
+            if step_s > 0 and np.abs(elapsed_s / step_s - np.rint(elapsed_s / step_s)).max() < 0.01:
+                return TimeGrid(start, step_s, 0.5)
     round_s = float(f"{mean_s:.2g}")
     stays_in_step = abs(round_s - mean_s) * elapsed_s[-1] / mean_s < 0.25 * mean_s
     step_s = round_s if stays_in_step else mean_s

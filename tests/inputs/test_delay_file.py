@@ -187,3 +187,17 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
         file.truncate(table.MAX_TABLE_MB * 10**6 + 1)
     with pytest.raises(InputError, match="larger than the limit"):
         load_network(None, None, tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("slots", [100, 3000])
+def test_sparse_probes_with_late_replies_keep_their_round_interval(read, slots):
+    random = np.random.default_rng(1)
+    probed = random.random((slots, 2)) < 0.3
+    probed[[0, -1]] = True
+    rows = [
+        f"{1709287200 + 60 * slot + random.uniform(0, 0.002):.6f},a,{'bc'[path]},{slot + 1}"
+        for slot, path in np.argwhere(probed)
+    ]
+    inputs = read("\n".join(["time,source,target,delay", *rows, ""]))
+    assert inputs.notes[-1].endswith("a slot every 60 s)")
+    assert_array_equal(inputs.delays_ms, np.where(probed, np.arange(slots)[:, None] + 1, nan))
