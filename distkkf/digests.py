@@ -1,6 +1,7 @@
 """Digests that tell whether a file, or distkkf itself, is still what it was."""
 
 import hashlib
+from functools import lru_cache
 from pathlib import Path
 
 from distkkf.file_sets import files_of, is_set
@@ -27,5 +28,12 @@ def input_digest(path: Path) -> str | None:
 
 def code_digest() -> str:
     """Identify the package's source as it is now. The version number changes too seldom."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(repr(list(map(file_digest, files))).encode()).hexdigest()[:12]
+    found = ((file, file.stat()) for file in Path(__file__).parent.rglob("*.py"))
+    return _source_digest(frozenset((file, now.st_size, now.st_mtime_ns) for file, now in found))
+
+
+@lru_cache(1)
+def _source_digest(stamps: frozenset[tuple[Path, int, int]]) -> str:
+    """Every run asks, so the files are read again only if a size or a time has changed."""
+    digests = [file_digest(file) for file, _, _ in sorted(stamps)]
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]

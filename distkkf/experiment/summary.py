@@ -22,6 +22,7 @@ from distkkf.schemes.scheme import Scheme
 from distkkf.text import counted
 
 _PACKAGES = ("distkkf", "numpy", "scipy", "networkx", "simpy", "mpi4py", "topohub")
+_version = cache(version)  # a library stays as it was imported
 
 
 def summarize(
@@ -90,17 +91,14 @@ def summarize(
         "notes": notes,
         "warnings": experiment.warnings + remarks,
         "versions": {"python": platform.python_version()}
-        | _loaded_versions()
+        | installed_versions()
         | plugin_versions(scenario, scheme),
     }
     return _for_json(summary)
 
 
 def installed_versions() -> dict[str, str]:
-    return {name: version(name) for name in _PACKAGES} | {"distkkf's code": code_digest()}
-
-
-_loaded_versions = cache(installed_versions)  # a later edit does not change the code that runs
+    return {name: _version(name) for name in _PACKAGES} | {"distkkf's code": code_digest()}
 
 
 def plugin_versions(scenario: Scenario, scheme: Scheme) -> dict[str, str]:
