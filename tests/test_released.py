@@ -30,6 +30,7 @@ def test_the_examples_of_each_manual(file, tmp_path, monkeypatch):
         ("blend.py:Blend", {}, 69.39234255827371, 79943),
     ],
 )
+@pytest.mark.slow
 def test_a_released_scheme_gives_what_it_gave_then(name, options, nmspe, wire_bytes):
     scheme = {"name": str(SAMPLES / "manual-2" / name), "options": options}
     summary = simulate(slots=12, scheme=scheme, links__loss=0.1).summary

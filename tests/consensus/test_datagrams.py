@@ -93,6 +93,7 @@ def test_survivors_match_the_filter_on_their_values_but_cannot_vouch_for_it(prot
 @pytest.mark.parametrize(
     "fault", [{"kind": "partition", "nodes": ["a"]}, {"kind": "crash", "node": "a"}]
 )
+@pytest.mark.slow
 def test_an_agent_flags_its_predictions_until_the_filter_has_forgotten_a_gap(fault):
     faults = [fault | {"from_slot": 2, "until_slot": 4}]
     settings = {"consensus.finish": "decode", "model.eta": 1.0, "probing.paths": 5}

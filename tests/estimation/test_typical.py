@@ -33,6 +33,7 @@ def test_it_is_far_nearer_than_the_filter_among_spikes():
     assert error_over_the_filters(LOOSE_MODEL, spiky_ms(500)) < 0.7
 
 
+@pytest.mark.slow
 def test_it_loses_little_where_the_filter_is_the_best_there_is():
     assert error_over_the_filters(TRUE_MODEL, calm_ms(1000)) < 1.02
 

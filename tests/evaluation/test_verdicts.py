@@ -79,6 +79,7 @@ def test_exactly_half_is_no_majority():
 
 @pytest.mark.parametrize("faults", [{}, {"links.loss": 0.1}])
 @pytest.mark.parametrize(("share", "ok"), [(0.98, True), (1.02, False)])
+@pytest.mark.slow
 def test_the_tolerance_is_the_limit(share, ok, faults):
     def biased(self, task):
         return distkkf.Agreement((yield from exact_sum(self, task)) + 1e-3, rounds=1)
@@ -149,6 +150,7 @@ def test_an_error_in_an_agent_reaches_the_caller_when_messages_arrive_together()
 
 
 @pytest.mark.parametrize("loss", [0, 0.2])
+@pytest.mark.slow
 def test_a_deadlock_is_named_although_messages_are_lost_too(loss):
     def one_waits_on(self, task):
         total = yield from exact_sum(self, task)

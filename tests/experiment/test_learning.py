@@ -52,6 +52,7 @@ def by_hand(result, known_ms):
 
 
 @pytest.mark.parametrize("name", ["tree", "admm on d", "refits alone"])
+@pytest.mark.slow
 def test_agents_predict_as_a_filter_that_is_fitted_to_the_latest_slots(name):
     result = simulate(GRAPH, **LEARNING | SUMS[name])
     apart_ms = result.arrays["predicted"][24:] - by_hand(result, lambda taken_ms, _: taken_ms)
@@ -77,6 +78,7 @@ def test_training_in_the_network_ends_where_central_training_does_and_is_counted
     assert (agents.arrays["status"] == Status.AGREED).all()
 
 
+@pytest.mark.slow
 def test_under_averaging_the_measurements_go_up_and_the_model_comes_down():
     central, agents = (simulate(GRAPH, **BASE, model__training=way) for way in WAYS)
     own_values = agents.arrays["measured"][:24].sum() * 16
@@ -195,6 +197,7 @@ def test_agents_can_go_from_the_untrained_model_to_a_structured_one(name, monkey
     np.testing.assert_allclose(*(r.arrays["predicted"][24:] for r in (central, agents)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_protocol_can_learn_and_nothing_leaks():
     class Mine(Tree):
         pass

@@ -38,6 +38,7 @@ def run(**settings):
     ],
     ids=lambda settings: " ".join(value for value in settings.values() if isinstance(value, str)),
 )
+@pytest.mark.slow
 def test_agents_equal_the_reference(settings, low_limit):
     result = run(**settings)
     assert result.summary["filter_size"] == 2 * (20 + 11)

@@ -39,6 +39,7 @@ def with_value(value_ms, *slots, path=2):
 @pytest.mark.parametrize(
     ("value_ms", "said"), [(5000, "5000 ms on 'a->d' at slot {}$"), (-3, "1 error code.*'-3 ms'")]
 )
+@pytest.mark.slow
 def test_a_wild_value_is_named_and_counts_as_no_probe(slot, value_ms, said, tmp_path):
     with pytest.warns(UserWarning, match=said.format(slot)):
         spoilt = estimator(tmp_path).fit(with_value(value_ms, slot))
@@ -108,6 +109,7 @@ def at_once(tmp_path_factory):
         pytest.param([ROWS[:150], [(3e9, *STRAY[1:]), *ROWS[150:]]], id="decades ahead"),
     ],
 )
+@pytest.mark.slow
 def test_a_row_dated_far_ahead_changes_nothing(pieces, at_once, tmp_path, capsys):
     assert in_calls(tmp_path, pieces) == at_once
     assert capsys.readouterr().err.count("held back 1 measurement from 'a'") == 1

@@ -114,6 +114,7 @@ def test_a_damaged_state_is_refused_and_kept(damage, cause, state, tmp_path, cap
 
 
 @pytest.mark.parametrize("renames", range(6))
+@pytest.mark.slow
 def test_a_call_that_dies_at_any_rename_can_be_repeated(renames, tmp_path, monkeypatch):
     outputs = []
     for folder in tmp_path / "calm", tmp_path / "crashed":

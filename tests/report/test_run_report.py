@@ -53,6 +53,7 @@ def test_the_page_is_self_contained_and_opens_with_the_verdict(saved):
     assert 'protocol = "admm"' in page.text
 
 
+@pytest.mark.slow
 def test_each_figure_is_a_pdf_with_fonts_that_publishers_take(saved):
     assert Page(saved).figures >= {"errors", "paths", "delays", "deviation", "agents"}
     for file in saved.glob("figures/*"):
@@ -110,6 +111,7 @@ def test_the_headline_follows_the_summary(tmp_path, monkeypatch, change, headlin
 
 @pytest.mark.parametrize("name", ["summary.json", "slots.csv", "results.npz"])
 @pytest.mark.parametrize("kept_bytes", [0, 40])
+@pytest.mark.slow
 def test_a_file_cut_short_is_bad_input(saved, tmp_path, capsys, name, kept_bytes):
     shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
     (tmp_path / name).write_bytes((saved / name).read_bytes()[:kept_bytes])
@@ -117,6 +119,7 @@ def test_a_file_cut_short_is_bad_input(saved, tmp_path, capsys, name, kept_bytes
     assert str(tmp_path) in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_summary_that_lacks_a_figure_is_bad_input(saved, tmp_path, capsys):
     shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
     (tmp_path / "summary.json").write_text(json.dumps({"format": 1}))

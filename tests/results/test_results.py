@@ -62,6 +62,7 @@ def test_a_link_covariance_shapes_the_delays_and_the_filter(tmp_path):
     assert np.nanmedian(result.slots["nmspe_distributed"]) < 0.1
 
 
+@pytest.mark.slow
 def test_traffic_adds_up_by_slot_agent_and_link():
     result = simulate(consensus__neighbours="ring", links__loss=0.1)
     arrays, slots = result.arrays, result.slots

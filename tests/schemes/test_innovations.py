@@ -57,6 +57,7 @@ def knock(monkeypatch, agent, part, name="state"):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.slow
 def test_agents_equal_a_filter_on_the_rounded_values_and_are_scored_against_the_true(protocol):
     result = quantised(protocol, delays__gaps=0.2, consensus__step=0.7)
     arrays, summary = result.arrays, result.summary

@@ -121,6 +121,7 @@ def test_kalman_consensus(hops):
         ("diffusion-ci", {"hops": 2}),
     ],
 )
+@pytest.mark.slow
 def test_covariance_intersection(name, options):
     arrays, graph, own = rival(name, rounds=2, mixing=0.9, **options)
     weights, own = metropolis(graph, 0.9, 2), within(graph, options.get("hops", 0)) @ own

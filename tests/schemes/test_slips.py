@@ -162,6 +162,7 @@ def test_a_slip_gets_a_sentence_that_says_what_to_change(slip, advice):
         (["mailbox.send(mailbox.neighbours, bytearray(1))", "yield Wait.EACH"], None),
     ],
 )
+@pytest.mark.slow
 def test_a_doubtful_message_gets_a_warning(lines, warning, faults):
     warnings = run_node(line(1, 1), faults, talk=talking(*lines)).summary["warnings"]
     assert [warning in text for text in warnings] == [True] * bool(warning)
