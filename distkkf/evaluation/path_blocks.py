@@ -55,7 +55,7 @@ class PathBlock:
     @cached_property
     def _route_variances(self) -> RouteVariances:
         assert self._basis is not None
-        return RouteVariances(self._basis[self._rows[0].start : self._rows[-1].stop])
+        return RouteVariances(self._basis, self._rows[0].start, self._rows[-1].stop)
 
 
 class PathBlocks:

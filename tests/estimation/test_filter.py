@@ -197,8 +197,11 @@ def test_route_variances_hold_whether_or_not_a_route_has_a_parent(kind):
         "arbitrary": 1.0 * (random.random((3000, 12)) < random.random((3000, 1))),  # some empty
     }[kind]
     root = random.normal(size=(routing.shape[1],) * 2)
-    variances = RouteVariances(csr_array(routing))
-    assert_allclose(variances(root @ root.T), ((routing @ root) ** 2).sum(axis=1), rtol=1e-12)
+    variances, expected = RouteVariances(csr_array(routing)), ((routing @ root) ** 2).sum(axis=1)
+    assert_allclose(variances(root @ root.T), expected, rtol=1e-12)
+    for first, end in (5, 20), (20, 5000):
+        block = RouteVariances(csr_array(routing), first, end)
+        assert_allclose(block(root @ root.T), expected[first:end], rtol=1e-12)
     if kind in ("shortest", "one source"):
         reusing = sum(len(paths) for paths, _ in variances._children)
         assert reusing > 0.9 * (routing.sum(axis=1) > 1).sum()

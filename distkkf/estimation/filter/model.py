@@ -191,11 +191,11 @@ def link_model(
     Σ is `link_covariance`, by default I.
     """
     paths, links = routing.shape
-    identity = np.eye(links)
+    ones = np.ones(links)
     return Model(
-        trend_noise=eta * identity,
-        spatial_noise=gamma * (identity if link_covariance is None else link_covariance),
-        initial_covariance=m0 * identity,
+        trend_noise=np.diag(eta * ones),
+        spatial_noise=np.diag(gamma * ones) if link_covariance is None else gamma * link_covariance,
+        initial_covariance=np.diag(m0 * ones),
         probe_noise_ms2=np.full(paths, sigma2),
         mean_ms=np.zeros(paths) if mean_ms is None else mean_ms,
         damping=damping,

@@ -16,11 +16,13 @@ _ROUTES_AT_ONCE = 4096
 
 
 class RouteVariances:
-    def __init__(self, routing: csr_array) -> None:
-        """`routing` is R, or any of its rows, in zeros and ones and with sorted indices."""
-        (self._paths, size), lengths = routing.shape, np.diff(routing.indptr)
-        ones = np.ones(routing.nnz, bool)  # rows are picked twice, and floats would triple that
-        routing = csr_array((ones, routing.indices, routing.indptr), routing.shape)
+    def __init__(self, routing: csr_array, first_path: int = 0, end: int | None = None) -> None:
+        """`routing` is R, in zeros and ones and with sorted indices."""
+        starts = routing.indptr[first_path : None if end is None else end + 1]
+        crossed, lengths = routing.indices[starts[0] : starts[-1]], np.diff(starts)
+        self._paths, size = len(lengths), routing.shape[1]
+        ones = np.ones(len(crossed), bool)  # rows are picked twice, and floats would triple that
+        routing = csr_array((ones, crossed, starts - starts[0]), (self._paths, size))
         self._orphans: list[tuple[Ints, Ints]] = []  # by length: paths, and hops × paths of links
         self._children: list[tuple[Ints, Ints]] = []  # by length: paths, and their parents
         link_hashes = np.random.default_rng(0).integers(2**31, size=size, dtype="i4")
