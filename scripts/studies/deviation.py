@@ -5,7 +5,7 @@ from itertools import product
 from studies.lab import PAPERS_TRACES
 from studies.pages import table
 
-CORE_MINUTES = 40
+CORE_MINUTES = 20
 SUMS = ("d", "float64"), ("measurements", "float64"), ("measurements", "delta8")
 
 

@@ -12,7 +12,7 @@ from distkkf.sweeps.compare import comparison
 from studies.lab import SCENARIOS, StudyError
 from studies.pages import Picture, kb, png, significant, table
 
-CORE_MINUTES = 65
+CORE_MINUTES = 30
 LIMIT = 0.01  # of error above the centralized filter's
 HOPELESS = 4  # a setting that exceeds the limit this many times over gets no further seed
 STEPS = (3, 1.5, 1, 0.5, 0.25, 0.1)

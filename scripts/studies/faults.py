@@ -11,7 +11,7 @@ from distkkf.text import figure
 from studies.lab import QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, table
 
-CORE_MINUTES = 60
+CORE_MINUTES = 20
 FAULTS = list(product((0.0, 0.3), (0.0, 0.2), (False, True)))  # loss, churn, and a crash or none
 # The default timeouts are slow to give an agent up. These did best of six pairs on training slots.
 PAYLOAD = {"consensus.payload": "measurements"}

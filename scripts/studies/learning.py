@@ -10,7 +10,7 @@ from studies import jobs
 from studies.lab import PAPERS_TRACES, QUICK_TRAINING_SLOTS
 from studies.pages import significant, table
 
-CORE_MINUTES = 45
+CORE_MINUTES = 8
 TREE = {"consensus.protocol": "tree", "consensus.payload": "measurements"}
 SUMS = {
     "`tree` on `measurements`": TREE,

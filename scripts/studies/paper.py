@@ -12,7 +12,7 @@ from studies.lab import PAPERS_TRACES, QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, significant, table
 from studies.paper_trial import FITS, Trial, scores
 
-CORE_MINUTES = 15
+CORE_MINUTES = 12
 PROBES = 30
 STYLES = {  # method: label, colour, line
     "kriging": ("kriging", "#0072b2", "o-"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from studies.pages import significant, table
 
-CORE_MINUTES = 20
+CORE_MINUTES = 12
 POLICIES = "random", "greedy", "adaptive"
 PREDICTORS = {
     "the filter": "centralized",

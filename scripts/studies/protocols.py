@@ -5,7 +5,7 @@ from itertools import product
 from studies.lab import SCENARIOS
 from studies.pages import kb, table
 
-CORE_MINUTES = 2
+CORE_MINUTES = 1
 KEYS = "consensus.protocol", "consensus.payload", "consensus.encoding", "consensus.finish"
 SUMS = [
     ("admm", "d", "float64", "converge"),
