@@ -23,8 +23,6 @@ SETTINGS = {
     "delays.file": DATA / "delays.csv",
     "model.fit": "auto",
     "probing.planned": True,
-    "slots": 460,  # a tenth of the trace, and of its training slots
-    "model.training_slots": 100,
 }
 ENTRIES = 19  # the later ones are for faults
 SCORES = ("nmspe_distributed", "nmspe_centralized", "nmspe_kriging", "mae_typical", "calibrated_95")
