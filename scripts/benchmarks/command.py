@@ -27,13 +27,18 @@ def resident_bytes(processes):
     return own_bytes + sum(shared_bytes.values())
 
 
-def timed(arguments, settings):
-    """Return the seconds from start to exit, and the peak resident bytes."""
+def timed(arguments, settings, release=None):
+    """Return the seconds from start to exit, and the peak resident bytes.
+
+    `release` is the folder of another release, to run in place of this one.
+    """
     command = [sys.executable, "-m", "distkkf", *arguments]
     for key, value in settings.items():
         command += ["--set", f"{key}={value}"]
     started, peak_bytes = time.perf_counter(), 0
-    job = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    job = psutil.Popen(
+        command, cwd=release, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
     while job.poll() is None:
         with suppress(psutil.Error, OSError):
             processes = [job, *job.children(recursive=True)]
@@ -45,8 +50,9 @@ def timed(arguments, settings):
     return seconds, peak_bytes
 
 
-def timed_run(settings, *flags):
+def timed_run(settings, *flags, release=None):
     """Return the summary of a run, and what `timed` does."""
     with tempfile.TemporaryDirectory() as folder:
-        cost = timed(["run", "--out", folder, *flags], settings | {"output.report": "false"})
+        arguments = ["run", "--out", folder, *flags]
+        cost = timed(arguments, settings | {"output.report": "false"}, release)
         return json.loads(Path(folder, "summary.json").read_text()), *cost
