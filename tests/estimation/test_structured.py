@@ -59,6 +59,17 @@ def test_many_routes_keep_their_digits_where_the_links_are_nearly_all_that_varie
     assert_allclose(factored.precisions, (1 - 1 / (count + own)) / own, 1e-12)
 
 
+def test_rounding_does_not_pass_for_a_route_that_is_independent_of_the_others():
+    # Each route leaves by one of two links and arrives by one of two more: 4 links, but rank 3.
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        routes = np.eye(2)[random.integers(2, size=(120, 2))].reshape(120, 4)
+        own = random.uniform(0.1, 2, 120)
+        factored = routed_covariance(csr_array(routes), np.eye(4), own)
+        exact = np.linalg.inv(routes @ routes.T + np.diag(own))
+        assert_allclose(factored.precisions, exact.diagonal(), 1e-9)
+
+
 def test_probes_on_no_link_at_all():
     own = np.array([1.0, 2, 4])
     factored = routed_covariance(csr_array((3, 2)), np.eye(2), own)

@@ -18,6 +18,8 @@ from distkkf.arrays import Floats
 from distkkf.estimation.filter.symmetric import factor_innovation_covariance, inverse_triangle
 
 _ROUTES_AT_ONCE = 1024
+# A pivot below this much for each route is zero. LAPACK's own bound lets rounding pass as a pivot.
+_ROUNDING = 10 * np.finfo(float).eps
 
 
 class FewRoutes:
@@ -53,7 +55,7 @@ class ManyRoutes:
         scales = np.sqrt(gram.diagonal())
         scales[scales == 0] = 1
         unit_gram = gram / np.outer(scales, scales)
-        factor, order, rank, _ = lapack.dpstrf(unit_gram.T, overwrite_a=True)
+        factor, order, rank, _ = lapack.dpstrf(unit_gram.T, _ROUNDING * len(own), overwrite_a=True)
         factor = np.triu(factor[:rank]) * scales[order - 1]
         self._pivots = order[:rank] - 1
         self._to_pivots = inverse_triangle(
