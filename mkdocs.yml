@@ -4,6 +4,8 @@ theme:
   name: readthedocs
   highlightjs: false # it would come from another host
 use_directory_urls: false # so that the built pages also open as files
+extra_css:
+  - site.css
 validation:
   omitted_files: warn
   anchors: warn

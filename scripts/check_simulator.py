@@ -124,4 +124,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except distkkf.InputError as error:
+        sys.exit(str(error))
