@@ -39,14 +39,19 @@ def test_the_commands_work(source, tmp_path):
     outside = {"cwd": tmp_path, "env": environment(PYTHONPATH=str(site))}
     assert str(site) in call(sys.executable, "-c", "import distkkf; print(distkkf)", **outside)
     assert "OK: every agent" in call(site / "bin" / "distkkf", "run", **outside)
-    assert (tmp_path / "results" / "run-1" / "report.html").exists()
+    report = tmp_path / "results" / "run-1" / "report.html"
+    assert report.exists()
+    report.unlink()  # for `report` to write again
     assert "Wrote" in call(site / "bin" / "distkkf", "init", **outside)
     assert call(site / "bin" / "distkkf", "--version", **outside).startswith("distkkf 0.")
-    delays = write_wide(tmp_path / "delays.csv", *mesh_delays(25, "abc"))
+    delays = write_wide(tmp_path / "delays.csv", *mesh_delays(45, "abc"))
     for words, written in (
         (["convert", delays, "--out", "read.csv"], "read.csv"),
         (["predict", "read.csv", "--out", "now"], "now/report.html"),
         (["compare", "--set", "slots=1", "--only", "local", "--out", "all"], "all/report.html"),
+        (["sweep", "--set", "slots=1", "--vary", "probing.paths=5,9", "--out", "s"], "s/sweep.csv"),
+        (["fit", "read.csv", "--out", "model.npz"], "model.npz"),
+        (["report", "results/run-1"], "results/run-1/report.html"),
     ):
         call(site / "bin" / "distkkf", *words, **outside)
         assert (tmp_path / written).exists()
