@@ -40,7 +40,7 @@ class Coding:
         self._filter, self._common, self.probes = Filter(model), common, np.concatenate(probes)
         self.slots: list[tuple[int, Ints, Quantiser]] = []
         for slot, paths in zip(period, probes, strict=True):
-            trend = model.damping ** (slot - period.start + 1) * common.trend
+            trend = model.carry_trend(common.trend, slot - period.start + 1)
             quantiser = cache(new_quantiser, model, trend, common.covariance, paths, step)
             self.slots.append((slot, paths, quantiser))
 

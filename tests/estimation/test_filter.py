@@ -254,3 +254,15 @@ def test_paths_of_two_coordinates_are_added_up_as_the_basis_would():
     np.testing.assert_array_equal(model.on_paths(values, paths), (basis @ values)[paths])
     with pytest.raises(ValueError, match="mismatch"):
         model.on_paths(np.ones(7))
+
+
+@pytest.mark.parametrize("slots", [1, 2, 7])
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_the_model_carries_a_state_over_empty_slots_as_filterpy_does(model, slots):
+    trend = np.random.default_rng(0).normal(size=model.coordinates)
+    transition = np.diag(np.broadcast_to(model.damping, model.coordinates))
+    expected = trend, model.initial_covariance
+    for _ in range(slots):
+        expected = predict(*expected, transition, model.trend_noise)
+    assert_allclose(model.carry_trend(trend, slots), expected[0])
+    assert_allclose(model.carry_covariance(model.initial_covariance, slots), expected[1])

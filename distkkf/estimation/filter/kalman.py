@@ -25,7 +25,7 @@ import numpy as np
 
 from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
-from distkkf.estimation.filter.step import Step, prior_covariance
+from distkkf.estimation.filter.step import Step
 from distkkf.frozen import frozen
 
 
@@ -101,10 +101,8 @@ class Filter:
 
     def predict(self, state: State) -> Prior:
         """Move on one slot."""
-        model = self.model
-        return Prior(
-            model.damping * state.trend, partial(prior_covariance, model, state.covariance)
-        )
+        trend = self.model.carry_trend(state.trend)
+        return Prior(trend, partial(self.model.carry_covariance, state.covariance))
 
     def update(
         self,
@@ -135,7 +133,7 @@ class Filter:
         model, arrived = self.model, ~np.isnan(measured_ms)
         noise_ms2 = np.full(arrived.shape, added_noise_ms2)[arrived]
         step = compute(Step.after, model, state.covariance, paths[arrived], noise_ms2)
-        prior_trend = model.damping * state.trend
+        prior_trend = model.carry_trend(state.trend)
         return compute(_state_after, step, prior_trend, measured_ms[arrived], self.keeps_steps)
 
     def with_trend(self, state: State, trend: Floats, paths: Ints, measured_ms: Floats) -> State:
@@ -170,12 +168,10 @@ def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> Floats:
 
 def forecast_ms(model: Model, trend: Floats, slots_ahead: int) -> Floats:
     """Return ŷ(t + τ) from x̂(t). The kriging term is white in time, so it has no part."""
-    return model.delays_ms(model.damping**slots_ahead * trend)
+    return model.delays_ms(model.carry_trend(trend, slots_ahead))
 
 
 def forecast_variances_ms2(model: Model, covariance: Floats, slots_ahead: int) -> Floats:
     """Return the error variance of ŷ(t + τ) on each path, from M(t)."""
-    decay = model.covariance_damping
-    noise_slots = np.polyval(np.ones(slots_ahead), decay)  # 1 + b² + b⁴ + ...
-    ahead = decay**slots_ahead * covariance + noise_slots * model.trend_noise + model.spatial_noise
+    ahead = model.carry_covariance(covariance, slots_ahead) + model.spatial_noise
     return np.maximum(model.path_variances(ahead), 0) + model.probe_noise_ms2

@@ -6,6 +6,9 @@
 With H = I the coordinates are paths and x is the paper's χ. With H = R they are links: where Cν,
 Cη and M(0) all have the form R X Rᵀ, that is the same filter on L × L matrices.
 
+Only `Model` knows how a trend moves from slot to slot: all other code calls `carry_trend` and
+`carry_covariance`.
+
 `Model` holds each covariance as an n × n matrix. structured.py has a subclass that packs them, so
 code for any model treats a covariance only entry by entry, or through the model's methods.
 """
@@ -53,6 +56,37 @@ class Model:
     def covariance_damping(self) -> float | Floats:
         """What one slot multiplies each entry of M by: b², or b bᵀ."""
         return np.multiply.outer(self.damping, self.damping)
+
+    def carry_trend(self, trend: Floats, slots: int = 1) -> Floats:
+        """Return what a trend is expected to be so many slots later: b x̂, for one slot."""
+        if slots == 1:
+            return self.damping * trend
+        return self.damping**slots * trend
+
+    def carry_covariance(self, covariance: Floats, slots: int = 1) -> Floats:
+        """Return, as a new array, a trend's covariance after so many slots with no measurement.
+
+        For one slot that is the prior, A = b² M + Cη.
+        """
+        if slots == 1:
+            if not isinstance(self.damping, np.ndarray) and self.damping == 1:
+                return covariance + self.trend_noise
+            prior = self.damp_covariance(covariance)
+            prior += self.trend_noise
+            return prior
+        decay = np.asarray(self.covariance_damping, dtype=float)
+        noise_slots = np.full(decay.shape, float(slots))  # 1 + b² + b⁴ + ...
+        np.divide(1 - decay**slots, 1 - decay, out=noise_slots, where=decay != 1)
+        return decay**slots * covariance + noise_slots * self.trend_noise
+
+    def damp_covariance(self, covariance: Floats) -> Floats:
+        """Return b² M: what is left of a covariance after one slot, before Cη is added."""
+        return self.covariance_damping * covariance
+
+    def fading_noise(self) -> Floats:
+        """Return Cη on the coordinates that forget M(0). There, only Cη keeps M regular."""
+        fades = np.broadcast_to(np.abs(self.damping) < 1, self.coordinates)
+        return self.trend_noise[np.ix_(fades, fades)]
 
     def on_paths(self, values: Floats, paths: Ints | None = None) -> Floats:
         """Return H values, or only its rows `paths`. `values` is n or n × k."""

@@ -15,15 +15,6 @@ from distkkf.estimation.filter.structured import StructuredModel
 from distkkf.estimation.filter.symmetric import factor_innovation_covariance, subtract_gram
 
 
-def prior_covariance(model: Model, covariance: Floats) -> Floats:
-    """Return A, as a new array, from M(t-1)."""
-    if not isinstance(model.damping, np.ndarray) and model.damping == 1:
-        return covariance + model.trend_noise
-    prior = model.covariance_damping * covariance
-    prior += model.trend_noise
-    return prior
-
-
 class Step(ABC):
     """It never changes, so agents in one process may share it."""
 
@@ -49,7 +40,7 @@ class Step(ABC):
         model: Model, covariance: Floats, observed: Ints, added_noise_ms2: Floats | float = 0.0
     ) -> "Step":
         """Return the step that goes on from M(t-1)."""
-        new_prior = partial(prior_covariance, model, covariance)
+        new_prior = partial(model.carry_covariance, covariance)
         return Step.of(model, new_prior, observed, added_noise_ms2)
 
     @cached_property

@@ -107,7 +107,7 @@ class StructuredModel(Model):
 
     def one_slot(self, covariance: Floats) -> tuple[Model, Floats]:
         # Within a slot, what is a path's own is as good as noise on its probe.
-        prior = self.covariance_damping * covariance + self.trend_noise
+        prior = self.carry_covariance(covariance)
         on_links, on_paths = self.totals(prior + self.spatial_noise)
         return replace(self._on_links, probe_noise_ms2=self.probe_noise_ms2 + on_paths), on_links
 

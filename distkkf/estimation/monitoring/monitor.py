@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkkf.arrays import Floats, Ints, Mask
-from distkkf.estimation.filter.kalman import Filter, State
+from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.alarms import Jump, Suspects, Watch
@@ -71,12 +71,16 @@ class Monitor(Tracker):
         if not slots:
             return self
         typical, packed = self.uncertainty.typical, self.memory.packed.copy()
-        trend = self.model.damping**slots * typical.huber_trend
+        trend = self.model.carry_trend(typical.huber_trend, slots)
         typical = replace(typical, huber_trend=trend, huber_prediction=trend)
         packed[0] += slots
+        state = Filter(self.model).state(
+            self.model.carry_trend(self.state.trend, slots),
+            self.model.carry_covariance(self.state.covariance, slots),
+        )
         return replace(
             self,
-            state=_skipped(self.model, self.state, slots),
+            state=state,
             uncertainty=replace(self.uncertainty, typical=typical),
             memory=ProbeMemory(packed),
         )
@@ -84,11 +88,3 @@ class Monitor(Tracker):
     def next_paths(self, count: int, allowed: Mask) -> Ints:
         """Return the paths that adaptive probing would probe in the next slot, best first."""
         return adaptive_paths(self.model, self.state.covariance, self.memory, count, allowed).paths
-
-
-def _skipped(model: Model, state: State, slots: int) -> State:
-    decay = np.asarray(model.covariance_damping, dtype=float)
-    noise_slots = np.full(decay.shape, float(slots))  # 1 + b² + b⁴ + ...
-    np.divide(1 - decay**slots, 1 - decay, out=noise_slots, where=decay < 1)
-    covariance = decay**slots * state.covariance + noise_slots * model.trend_noise
-    return Filter(model).state(model.damping**slots * state.trend, covariance)

@@ -50,7 +50,8 @@ class Tracker:
         """As `take`, where the filter's next state is at hand, with its step."""
         if not (self.uncertainty or self.memory):
             return replace(self, state=state)
-        probes = compute(LeftOut.of, state.step, self.model.damping * self.state.trend, measured_ms)
+        prior_trend = self.model.carry_trend(self.state.trend)
+        probes = compute(LeftOut.of, state.step, prior_trend, measured_ms)
         uncertainty = self.uncertainty and self.uncertainty.after(self.model, probes, fair)
         memory = self.memory and self.memory.after(paths, probes.paths, probes.z, fair)
         return replace(self, state=state, uncertainty=uncertainty, memory=memory, left_out=probes)

@@ -46,7 +46,8 @@ class Typical:
         """Take in one slot. An empty one counts too."""
         paths, measured_ms = probes.paths, probes.measured_ms
         outlying_ms, misses_ms = self._misses_ms(model, probes)
-        prior_trend, misses_ms = model.damping * self.huber_trend, np.abs(misses_ms)
+        misses_ms = np.abs(misses_ms)
+        prior_trend = model.carry_trend(self.huber_trend)
         trend, prediction = probes.step.apply(prior_trend, measured_ms - outlying_ms)
         # A path's first probe judges no voter, since two of them had nothing to say.
         misses_ms[:, np.isnan(self.median_ms[paths])] = 0
@@ -79,7 +80,8 @@ class Typical:
     def _misses_ms(self, model: Model, probes: LeftOut) -> tuple[Floats, Floats]:
         """Return the probes' outlying parts, and 4 × S: each voter's error without that probe."""
         paths, measured_ms, precision = probes.paths, probes.measured_ms, probes.precision
-        innovations_ms = measured_ms - probes.step.expected_ms(model.damping * self.huber_trend)
+        prior_trend = model.carry_trend(self.huber_trend)
+        innovations_ms = measured_ms - probes.step.expected_ms(prior_trend)
         outlying_ms = outlying_parts_ms(precision, innovations_ms)
         huber_errors_ms = precision @ (innovations_ms - outlying_ms) / precision.diagonal()
         own_ms = measured_ms - [self.recent_ms[paths, 0], self.median_ms[paths]]

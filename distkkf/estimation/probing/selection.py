@@ -14,7 +14,6 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 
 from distkkf.arrays import Floats, Ints, Mask
-from distkkf.estimation.filter.kalman import prior_covariance
 from distkkf.estimation.filter.model import Model
 
 # Scores this close, relatively, are tied, and the lowest index wins. Symmetry makes exact ties
@@ -55,7 +54,7 @@ def greedy_nodes(
     The first pick is therefore the exact optimum for one node.
     """
     model, covariance = model.one_slot(covariance)
-    signal = prior_covariance(model, covariance) + model.spatial_noise
+    signal = model.carry_covariance(covariance) + model.spatial_noise
     paths = np.arange(model.paths) if allowed is None else np.flatnonzero(allowed)
     nodes, sizes = np.unique(owner[paths], return_counts=True)
     owned = np.split(paths[np.argsort(owner[paths], kind="stable")], np.cumsum(sizes)[:-1])
@@ -100,7 +99,7 @@ def _pivots(
     """
     model, covariance = model.one_slot(covariance)
     weights = np.ones(model.paths) if weights is None else weights
-    signal = prior_covariance(model, covariance) + model.spatial_noise
+    signal = model.carry_covariance(covariance) + model.spatial_noise
     scores = weights * (model.path_variances(signal) + model.probe_noise_ms2)
     if allowed is not None:
         scores[~allowed] = -np.inf

@@ -69,7 +69,7 @@ def _filtered(model: Model, training_ms: Iterable[Floats]) -> Iterator[_Slot]:
     level, burst = slice(paths), slice(paths, None)
     level_noise, burst_noise = (model.trend_noise[half, half].copy() for half in (level, burst))
     white_noise = model.spatial_noise[burst, burst] + np.diag(model.probe_noise_ms2)
-    prior = model.covariance_damping * model.initial_covariance
+    prior = model.damp_covariance(model.initial_covariance)
     on_level, across, on_burst = (
         prior[block].copy() for block in ((level, level), (level, burst), (burst, burst))
     )

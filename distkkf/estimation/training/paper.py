@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from distkkf.arrays import Floats
 from distkkf.errors import InputError
-from distkkf.estimation.filter.kalman import Step, prior_covariance
+from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.measurements import MOST_DENSE_PATHS, path_means_ms, require_enough
 from distkkf.estimation.training.progress import Progress, Tally
@@ -58,15 +58,16 @@ def fit_paper(
     for slot, delays_ms in enumerate(Tally(progress, slots).over(training_ms)):
         observed = np.flatnonzero(~np.isnan(delays_ms))
         step = Step.after(model, covariance, observed)
-        new_trend, _ = step.apply(damping * trend, delays_ms[observed])
+        prior_trend = model.carry_trend(trend)
+        new_trend, _ = step.apply(prior_trend, delays_ms[observed])
         if slot >= _SETTLING_SHARE * slots:
             moments.add_change(
-                new_trend - damping * trend, step.covariance - damping**2 * covariance
+                new_trend - prior_trend, step.covariance - model.damp_covariance(covariance)
             )
             moments.add_innovation(
                 step,
-                prior_covariance(model, covariance),
-                delays_ms[observed] - step.expected_ms(damping * trend),
+                model.carry_covariance(covariance),
+                delays_ms[observed] - step.expected_ms(prior_trend),
             )
         trend, covariance = new_trend, step.covariance
         if slot >= slots // 2:

@@ -21,7 +21,8 @@ def separate_evidence(model: StructuredModel, training_ms: Iterable[Floats]) -> 
     """Return the evidence on the level's, the burst's and the white noise: each 3 × (L + P)."""
     slots, trend, covariance = [], np.zeros(model.coordinates), model.initial_covariance
     for delays_ms in training_ms:
-        observed, trend = np.flatnonzero(~np.isnan(delays_ms)), model.damping * trend
+        observed = np.flatnonzero(~np.isnan(delays_ms))
+        trend = model.carry_trend(trend)
         step = Step.after(model, covariance, observed)
         assert isinstance(step, StructuredStep)
         innovation_ms = delays_ms[observed] - step.expected_ms(trend)

@@ -83,7 +83,7 @@ class RoundingNode(GatheringNode):
             return (yield from super().talk(mailbox))
         model, state, settings, cache = self.model, self.state, self.knowledge.settings, self.cache
         protocol = self.begin(mailbox, cache(fingerprint, model, state, settings.tolerance_ms))
-        prior_trend = model.damping * state.trend
+        prior_trend = model.carry_trend(state.trend)
         quantiser = cache(
             new_quantiser, model, prior_trend, state.covariance, self.probes, settings.step
         )

@@ -70,14 +70,14 @@ class PaperNode(SumNode):
         self.note_outcome(heard.agreement)
         phi, d = heard.phi, heard.agreement.total
         # The delays are ŷ(t) = mean + H y_hat. In the paper the damping is 1, H = I and mean = 0.
-        x_hat, y_hat = self.cache(phi.apply, self.model.damping * self.state.trend, d)
+        x_hat, y_hat = self.cache(phi.apply, self.model.carry_trend(self.state.trend), d)
         self.state = State(x_hat, phi.step.covariance, y_hat, self.model)
         return self.state
 
     def _trace(self, phi: Payload, estimates: list[Floats]) -> None:
         """Tell the observer what it would have predicted after some of the rounds."""
         if estimates:
-            prior_trend = self.model.damping * self.state.trend
+            prior_trend = self.model.carry_trend(self.state.trend)
             rounds = np.linspace(1, len(estimates), _ROUNDS_TRACED).round().astype(int).tolist()
             self.context.report.by_round = {
                 k: Prediction(phi.apply(prior_trend, estimates[k - 1])[1])

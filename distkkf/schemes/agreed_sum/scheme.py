@@ -85,7 +85,7 @@ class AgreedSum(Scheme):
         return SideChecker() if acknowledges else OneStateChecker()
 
     def quantiser(self, model: Model, state: State, probes: Ints) -> Quantiser | None:
-        prior_trend = model.damping * state.trend
+        prior_trend = model.carry_trend(state.trend)
         return new_quantiser(model, prior_trend, state.covariance, probes, self.consensus.step)
 
     def memory_parts(self, sizes: Sizes) -> dict[str, float]:

@@ -16,7 +16,7 @@ _DIVERGED_MS = 1e30
 
 class WarmNode(PaperNode):
     def guess_ms(self, paths: Ints) -> Floats:
-        return self.model.delays_ms(self.model.damping * self.state.trend, paths)
+        return self.model.delays_ms(self.model.carry_trend(self.state.trend), paths)
 
     def sizes_ms(self, y_v: Floats) -> list[float]:
         sizes_ms = super().sizes_ms(self._news_ms(y_v))

@@ -24,7 +24,7 @@ from distkkf.consensus.echo import echo
 from distkkf.errors import InputError, RunError
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
-from distkkf.estimation.filter.step import Step, prior_covariance
+from distkkf.estimation.filter.step import Step
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.options import Options
 from distkkf.schemes.context import NodeContext
@@ -127,11 +127,9 @@ class IntersectionScheme(ExchangeScheme):
     def check_model(self, model: Model, state: State) -> None:
         # Many probes at once leave M nearer to singular than an agent's few do.
         paths = np.arange(0, model.paths, -(-model.paths // _MOST_PATHS_TRIED))
-        # Where the trend is damped M(0) fades, and only Cη keeps M regular.
-        damped = np.broadcast_to(np.abs(model.damping) < 1, model.coordinates)
-        scale_ms2 = np.linalg.norm(prior_covariance(model, state.covariance), 2)
+        scale_ms2 = np.linalg.norm(model.carry_covariance(state.covariance), 2)
         least_ms2 = np.linalg.eigvalsh(Step.after(model, state.covariance, paths).covariance)[0]
-        noises_ms2 = np.linalg.eigvalsh(model.trend_noise[np.ix_(damped, damped)])
+        noises_ms2 = np.linalg.eigvalsh(model.fading_noise())
         if min([least_ms2, *noises_ms2]) <= 10 * np.finfo(float).eps * scale_ms2:
             raise InputError(
                 f"scheme.name: {self.label} needs M⁻¹, and this model's M is singular or will "
