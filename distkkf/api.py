@@ -17,8 +17,8 @@ from distkkf.experiment.setup import OwnData
 from distkkf.results.folder import CHECKPOINT
 from distkkf.results.run import RunRecord, claim_folder, read_run, write_run
 from distkkf.results.sweep_table import Grid, Sweep
-from distkkf.runtime.mpi import host_agents
-from distkkf.runtime.mpi_job import difference, join
+from distkkf.runtime.mpi.driver import host_agents
+from distkkf.runtime.mpi.job import difference, join
 from distkkf.scenario.loading import flattened
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Backend, Scenario

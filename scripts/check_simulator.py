@@ -19,8 +19,8 @@ from testbed import laid_out
 
 import distkkf
 from distkkf.experiment.run import prepare
-from distkkf.runtime.launcher import find_mpirun
-from distkkf.runtime.placement import place
+from distkkf.runtime.mpi.launcher import find_mpirun
+from distkkf.runtime.mpi.placement import place
 
 SCENARIO = Path(__file__).parents[1] / "scenarios" / "internet2.toml"
 # Under loss a short conversation's time varies widely, so its median needs many slots.

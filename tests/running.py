@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 import distkkf
-from distkkf.runtime.launcher import find_mpirun
+from distkkf.runtime.mpi.launcher import find_mpirun
 
 ROOT = Path(__file__).parents[1]
 TIME_LIMIT_S = 240

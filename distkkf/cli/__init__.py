@@ -11,7 +11,7 @@ from distkkf.cli.arguments import parse_arguments
 from distkkf.cli.terminal import emit, show_traceback
 from distkkf.errors import InputError, RunError
 from distkkf.runtime.interrupt import signals_as_ctrl_c
-from distkkf.runtime.launcher import abort_launch, launched
+from distkkf.runtime.mpi.launcher import abort_launch, launched
 from distkkf.text import printable
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2

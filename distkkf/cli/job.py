@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from distkkf.errors import InputError
-from distkkf.runtime.mpi_job import difference, join
-from distkkf.runtime.mpi_world import World
+from distkkf.runtime.mpi.job import difference, join
+from distkkf.runtime.mpi.world import World
 
 _NAMES = {"command": "the command", "scenario": "the scenario", "settings": "--set"}
 

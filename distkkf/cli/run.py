@@ -7,7 +7,7 @@ from typing import Any
 
 from distkkf.cli.mpirun import hand_over
 from distkkf.errors import InputError
-from distkkf.runtime.launcher import launched
+from distkkf.runtime.mpi.launcher import launched
 
 # Rank 0 checks the input too, but by then a mistyped count has started that many processes.
 _RANKS_STARTED_UNCHECKED = 16
@@ -47,7 +47,7 @@ def _run(arguments: Namespace) -> bool:
     from distkkf.report.verdict import error_table, verdict
     from distkkf.results.folder import CHECKPOINT, REPORT, new_folder
     from distkkf.runtime.interrupt import stop_on_signal
-    from distkkf.runtime.mpi import host_agents
+    from distkkf.runtime.mpi.driver import host_agents
 
     backend: Any = arguments.backend or ("mpi" if launched().is_job else "simpy")
     on_mpi = backend != "simpy"

@@ -13,7 +13,7 @@ from distkkf.report.sweep_tables import further_tables, main_table, write_latex_
 from distkkf.results.folder import LATEX_TABLE, REPORT, TABLE, Folder
 from distkkf.results.sweep_table import Grid, Sweep
 from distkkf.runtime.interrupt import stop_on_signal
-from distkkf.runtime.launcher import launched
+from distkkf.runtime.mpi.launcher import launched
 from distkkf.scenario.schema import Scenario
 from distkkf.sweeps.grid import parse_grid
 from distkkf.sweeps.pool import Worker, local_workers

@@ -15,7 +15,7 @@ from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.route_variances import RouteVariances
 from distkkf.estimation.filter.step import DenseStep
-from distkkf.runtime.team import Team
+from distkkf.runtime.mpi.team import Team
 
 _CHUNK_PATHS = 256  # few enough for a chunk of 500 predictions to stay in the cache
 PATHS_WORTH_DIVIDING = 20_000

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from distkkf.arrays import Floats
 from distkkf.estimation.monitoring.uncertainty import UNCERTAINTY_ROWS
 from distkkf.runtime.driver import SlotResult
+from distkkf.runtime.links.traffic import BY_AGENT, TOTALS, agent_load
 from distkkf.runtime.message_log import MESSAGE_FIELDS
-from distkkf.runtime.traffic import BY_AGENT, TOTALS, agent_load
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Status
 

@@ -20,8 +20,8 @@ from distkkf.experiment.timing import Timing
 from distkkf.inputs.topology import ARCS, TAKEN_TWO_WAY, read_neighbour_pairs
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.faults.schedule import Schedule
-from distkkf.runtime.links import Links
+from distkkf.runtime.links.network import Links
+from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
 from distkkf.schemes.context import CommonKnowledge
 from distkkf.schemes.fit import Fit

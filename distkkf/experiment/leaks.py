@@ -24,7 +24,7 @@ from distkkf.errors import RunError
 from distkkf.experiment.forked import forked
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.host import Host
-from distkkf.runtime.simulated import SimulatedDriver
+from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.report import Report
 from distkkf.text import listed, quoted

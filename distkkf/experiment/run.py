@@ -32,11 +32,11 @@ from distkkf.results.run import RunRecord
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Driver, SlotResult, StoredAgents
 from distkkf.runtime.interrupt import StopRequest, stop_on_signal
-from distkkf.runtime.mpi import MpiDriver
-from distkkf.runtime.mpi_rank import MpiRank
-from distkkf.runtime.mpi_world import World
-from distkkf.runtime.simulated import SimulatedDriver
-from distkkf.runtime.team import Team
+from distkkf.runtime.mpi.batches import MpiRank
+from distkkf.runtime.mpi.driver import MpiDriver
+from distkkf.runtime.mpi.team import Team
+from distkkf.runtime.mpi.world import World
+from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.runtime.udp.rank import UdpRank
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Backend, Scenario

@@ -15,7 +15,7 @@ from distkkf.evaluation.recorder import TRAFFIC, Recorder
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
 from distkkf.results.run import FORMAT
-from distkkf.runtime.traffic import agent_load
+from distkkf.runtime.links.traffic import agent_load
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import SCHEMES
 from distkkf.schemes.scheme import Scheme

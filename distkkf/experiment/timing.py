@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from distkkf.network.neighbours import NeighbourGraph
-from distkkf.runtime.links import Links
+from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import Delivery, Scenario
 from distkkf.transport.channel import Timeouts
 from distkkf.transport.datagrams import Pacing

@@ -17,8 +17,8 @@ from distkkf.estimation.filter.kalman import Filter
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.faults.schedule import Schedule
-from distkkf.runtime.simulated import SimulatedDriver
+from distkkf.runtime.links.schedule import Schedule
+from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.scenario.options import parse_options
 from distkkf.scenario.schema import LinkSettings
 from distkkf.transport.mailbox import Lossless

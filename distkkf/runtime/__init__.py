@@ -1,1 +1,1 @@
-"""The drivers that run agents: SimPy for simulated links, MPI for real processes."""
+"""The drivers that run agents: on SimPy, on MPI ranks, and on UDP sockets."""

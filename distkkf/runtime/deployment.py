@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from distkkf.arrays import Ints
-from distkkf.runtime.faults.schedule import Schedule
-from distkkf.runtime.links import Links
+from distkkf.runtime.links.network import Links
+from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import LinkSettings
 from distkkf.schemes.context import CommonKnowledge
 from distkkf.schemes.scheme import Scheme

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distkkf.arrays import Floats, Ints
-from distkkf.runtime.faults.packets import FaultEffects
+from distkkf.runtime.links.faults import FaultEffects
+from distkkf.runtime.links.traffic import Traffic
 from distkkf.runtime.message_log import MessageLog
-from distkkf.runtime.traffic import Traffic
 from distkkf.schemes.report import Report
 from distkkf.snapshot import Snapshot
 

@@ -10,9 +10,9 @@ from distkkf.arrays import Floats
 from distkkf.frozen import freeze
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult, StoredAgents
-from distkkf.runtime.faults.packets import PacketFaults
+from distkkf.runtime.links.faults import PacketFaults
+from distkkf.runtime.links.traffic import Ledger, Route
 from distkkf.runtime.message_log import MessageLog
-from distkkf.runtime.traffic import Ledger, Route
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.cache import Cache
 from distkkf.schemes.context import NodeContext

@@ -8,7 +8,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.runtime.traffic import Route
+from distkkf.runtime.links.traffic import Route
 from distkkf.schemes.agent import Session
 from distkkf.transport.mailbox import Outgoing
 

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from distkkf.results.cell import Outcome
 from distkkf.runtime.interrupt import stop_on_signal
-from distkkf.runtime.mpi_world import FIRST_FREE_TAG, ROOT, World
+from distkkf.runtime.mpi.world import FIRST_FREE_TAG, ROOT, World
 from distkkf.sweeps.order import Order
 from distkkf.sweeps.pool import NAP_S, LocalWorker, Worker
 

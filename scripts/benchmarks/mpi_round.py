@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import OneSlot, best_seconds, require_agreement, show
 from distkkf.experiment.setup import OwnData
-from distkkf.runtime.launcher import find_mpirun
+from distkkf.runtime.mpi.launcher import find_mpirun
 
 VALUES, ROUNDS, SLOW_ROUNDS, REPEATS = 110, 3000, 150, 5
 
@@ -25,9 +25,9 @@ def two_agents():
 
 def distkkf(slot):
     from distkkf.runtime.interrupt import StopRequest
-    from distkkf.runtime.mpi import MpiDriver, host_agents
-    from distkkf.runtime.mpi_job import join
-    from distkkf.runtime.team import Team
+    from distkkf.runtime.mpi.driver import MpiDriver, host_agents
+    from distkkf.runtime.mpi.job import join
+    from distkkf.runtime.mpi.team import Team
 
     with join(host_agents) as world:
         if world:

@@ -5,7 +5,7 @@ import simpy
 from tvopt import costs, distributed_solvers, networks, sets
 
 from benchmarks.common import OneSlot, best_seconds, require_agreement, show
-from distkkf.runtime.simulated import SimulatedDriver
+from distkkf.runtime.simulated.driver import SimulatedDriver
 
 ROUNDS, RHO, RELAXATION = 1000, 1.0, 0.9
 

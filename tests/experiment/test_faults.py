@@ -9,7 +9,7 @@ from oracles import filterpy_predictions
 from running import PROTOCOLS, distances_ms, line, simulate
 
 import distkkf
-from distkkf.runtime.faults.packets import Loss
+from distkkf.runtime.links.faults import Loss
 from distkkf.scenario.schema import LinkSettings
 from distkkf.schemes.report import Status
 

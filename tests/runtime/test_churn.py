@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from running import distances_ms, line, run_in, simulate
 
-from distkkf.runtime.faults.churn import Churn
+from distkkf.runtime.links.churn import Churn
 from distkkf.scenario.schema import LinkSettings
 
 TIMES_MS = np.arange(0, 400_000, 2.0)

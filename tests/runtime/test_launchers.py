@@ -11,7 +11,7 @@ from running import TIME_LIMIT_S, command, environment, flags, mesh_delays, run_
 import distkkf
 from distkkf.cli import main
 from distkkf.results.folder import Folder
-from distkkf.runtime.launcher import Launch, launched
+from distkkf.runtime.mpi.launcher import Launch, launched
 
 QUICK = flags({"slots": 3, "output.report": "false"})
 STEP = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}
@@ -146,8 +146,8 @@ def test_an_error_before_the_ranks_meet_ends_the_job(before, after, cause, pytho
 WORLDS = """
 import os, signal, time
 from mpi4py import MPI
-from distkkf.runtime import mpi_world
-from distkkf.runtime.mpi_world import FIRST_FREE_TAG as TAG, World
+from distkkf.runtime.mpi import world as mpi_world
+from distkkf.runtime.mpi.world import FIRST_FREE_TAG as TAG, World
 
 for _ in range(20):
     world = World()

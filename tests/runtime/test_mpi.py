@@ -8,7 +8,7 @@ from running import PROTOCOLS, command, data_set, distances_ms, flags, run_in
 
 import distkkf
 from distkkf.network.neighbours import NeighbourGraph
-from distkkf.runtime.placement import place
+from distkkf.runtime.mpi.placement import place
 
 QUICK = flags({"slots": 3, "output.report": "false"})
 
@@ -114,7 +114,7 @@ def test_a_rank_that_fails_before_it_has_its_orders_is_noticed_by_the_root(tmp_p
     program = tmp_path / "failing.py"
     program.write_text("""
 from distkkf.cli import main
-from distkkf.runtime.mpi_world import World
+from distkkf.runtime.mpi.world import World
 from mpi4py import MPI
 if MPI.COMM_WORLD.rank:
     World.broadcast = lambda *_: 1 / 0

@@ -12,8 +12,8 @@ import pytest
 from running import command, simulate
 
 import distkkf
-from distkkf.runtime import shared_arrays
-from distkkf.runtime.shared_arrays import dumps, loads, shared
+from distkkf.runtime.mpi import shared_arrays
+from distkkf.runtime.mpi.shared_arrays import dumps, loads, shared
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux shares arrays")
 
@@ -36,7 +36,7 @@ import json, sys, distkkf
 from mpi4py import MPI
 from distkkf.estimation.filter.step import DenseStep
 from distkkf.evaluation import path_blocks
-from distkkf.runtime import shared_arrays, team
+from distkkf.runtime.mpi import shared_arrays, team
 
 rank, steps, make = MPI.COMM_WORLD.rank, [], DenseStep.__init__
 shared_arrays.LARGE_BYTES = team.WORTH_A_CALL_BYTES = 4000

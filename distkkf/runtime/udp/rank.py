@@ -16,8 +16,8 @@ from typing import Any
 from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
-from distkkf.runtime.mpi_world import ROOT, World
-from distkkf.runtime.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.world import ROOT, World
 from distkkf.runtime.udp.addresses import address_of, this_site
 from distkkf.runtime.udp.sockets import COUNTS, Sockets
 from distkkf.schemes.cache import Cache

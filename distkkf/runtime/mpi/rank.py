@@ -9,7 +9,7 @@ from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.host import Host
-from distkkf.runtime.mpi_world import FIRST_FREE_TAG, World
+from distkkf.runtime.mpi.world import FIRST_FREE_TAG, World
 from distkkf.schemes.cache import Cache
 
 ORDER, ANSWER, FIRST_RANK_TAG = range(FIRST_FREE_TAG, FIRST_FREE_TAG + 3)

@@ -19,7 +19,7 @@ from distkkf.arrays import Floats, RandomStream, generator
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Driver, Meanwhile, SlotResult, StoredAgents
 from distkkf.runtime.host import Host
-from distkkf.runtime.traffic import Route
+from distkkf.runtime.links.traffic import Route
 from distkkf.schemes.agent import Session
 
 Packet = tuple[int, bytes, int]  # sender, message, wire bytes

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from distkkf.arrays import RandomStream, generator
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.faults.churn import Churn
-from distkkf.runtime.faults.schedule import SlotFaults
-from distkkf.runtime.traffic import Ledger, Route
+from distkkf.runtime.links.churn import Churn
+from distkkf.runtime.links.schedule import SlotFaults
+from distkkf.runtime.links.traffic import Ledger, Route
 from distkkf.scenario.schema import LinkSettings
 from distkkf.transport.mailbox import Outgoing
 

@@ -17,7 +17,7 @@ from time import perf_counter, process_time
 from typing import Any, NamedTuple
 
 from distkkf.errors import InputError, RunError
-from distkkf.runtime.launcher import INSTALL_HINT, launched
+from distkkf.runtime.mpi.launcher import INSTALL_HINT, launched
 from distkkf.text import printable
 
 ROOT = 0

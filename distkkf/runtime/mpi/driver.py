@@ -2,7 +2,7 @@
 
 The root is also the observer. It sends the deployment once. For each slot it sends every rank
 the delays of that rank's own paths, and afterwards collects the reports. What happens in between is
-in mpi_rank.py or udp/rank.py. Agents see none of this.
+in batches.py or udp/rank.py. Agents see none of this.
 """
 
 import hashlib
@@ -19,11 +19,11 @@ from distkkf.plugins import load_sources, loaded_sources
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Driver, Meanwhile, SlotResult, StoredAgents
 from distkkf.runtime.interrupt import StopRequest, stop_on_signal
-from distkkf.runtime.mpi_rank import MpiRank
-from distkkf.runtime.mpi_world import ROOT, World
-from distkkf.runtime.placement import place
-from distkkf.runtime.rank import ANSWER, ORDER, Rank
-from distkkf.runtime.team import Team
+from distkkf.runtime.mpi.batches import MpiRank
+from distkkf.runtime.mpi.placement import place
+from distkkf.runtime.mpi.rank import ANSWER, ORDER, Rank
+from distkkf.runtime.mpi.team import Team
+from distkkf.runtime.mpi.world import ROOT, World
 from distkkf.snapshot import Bytes, NotStorable
 
 

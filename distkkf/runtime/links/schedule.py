@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from distkkf.errors import InputError, suggest
-from distkkf.runtime.links import Links
+from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import Fault
 
 

@@ -13,14 +13,14 @@ import numpy as np
 from distkkf.estimation.filter.model import Model
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Meanwhile
-from distkkf.runtime.mpi_world import CALL, PART, STEP, World
-from distkkf.runtime.shared_arrays import (
+from distkkf.runtime.mpi.shared_arrays import (
     Place,
     dumps,
     loads,
     share_in_place,
     sharing_group,
 )
+from distkkf.runtime.mpi.world import CALL, PART, STEP, World
 from distkkf.schemes.cache import Cache
 
 T = TypeVar("T")

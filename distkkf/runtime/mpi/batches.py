@@ -21,8 +21,8 @@ from typing import NamedTuple
 from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
-from distkkf.runtime.mpi_world import ROOT, Message, World
-from distkkf.runtime.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.world import ROOT, Message, World
 from distkkf.schemes.cache import Cache
 from distkkf.transport.channel import longest_wait_ms
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 from distkkf.digests import code_digest
 from distkkf.errors import InputError, RunError
 from distkkf.plugins import users_traceback
-from distkkf.runtime.mpi_world import END, FAILURE, ROOT, Dismissed, World
+from distkkf.runtime.mpi.world import END, FAILURE, ROOT, Dismissed, World
 
 _WAIT_FOR_ROOT_S = 60.0
 _loaded_code = cache(code_digest)

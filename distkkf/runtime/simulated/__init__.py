@@ -1,0 +1,1 @@
+"""The SimPy backend: all agents in one process, on simulated links and a simulated clock."""
