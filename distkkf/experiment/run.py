@@ -30,7 +30,7 @@ from distkkf.results.checkpoint import Checkpoint
 from distkkf.results.folder import CHECKPOINT, CHECKPOINT_MODEL
 from distkkf.results.run import RunRecord
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.driver import Driver, SlotResult, StoredAgents
+from distkkf.runtime.driver import Driver, StoredAgents
 from distkkf.runtime.interrupt import StopRequest, stop_on_signal
 from distkkf.runtime.mpi.batches import MpiRank
 from distkkf.runtime.mpi.driver import MpiDriver
@@ -203,39 +203,24 @@ class Run:
     ) -> bool:
         """Return whether it stopped between two slots, from where it could go on."""
         observer, slots = self._observer, self.experiment.slots
-        unobserved: list[tuple[Floats, SlotResult] | None] = []  # None while it is being observed
-
-        def catch_up() -> None:
-            while unobserved and (taken := unobserved[0]):
-                unobserved[0] = None
-                observer.observe(*taken)
-                del unobserved[0]
-
         if saver:
             saver.restart_clock()
         for slot, delays_ms in enumerate(trace, observer.slots_done):
             started_s = time.monotonic()
             try:
-                result = self._driver.run_slot(slot, delays_ms, catch_up)
+                self._driver.begin_slot(slot, delays_ms)
+                result = self._driver.finish_slot()
             except KeyboardInterrupt:  # a second signal: give this slot up too
-                if not slot or None in unobserved:
+                if not slot:
                     raise
-                catch_up()
                 return False
-            if observer.judge.deadlock:
-                return False
-            unobserved.append((delays_ms, result))
-            saves = saver and saver.is_due(time.monotonic() - started_s)
-            # In a large job a slot is observed while another rank computes the next one's step.
-            if saves or stop.made or slot + 1 == slots or not self._blocks.are_divided:
-                catch_up()
+            observer.observe(delays_ms, result)
             progress(slot + 1, slots)
             if observer.judge.deadlock or slot + 1 == slots:
                 return False
             if stop.made:
-                catch_up()
-                return not observer.judge.deadlock
-            if saver and saves:
+                return True
+            if saver and saver.is_due(time.monotonic() - started_s):
                 self._save(saver, can_go_on=True)
         return False
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,12 +14,10 @@ from distkkf.runtime.message_log import MessageLog
 from distkkf.schemes.report import Report
 from distkkf.snapshot import Snapshot
 
-Meanwhile = Callable[[], None]
-
 
 @dataclass(frozen=True)
 class SlotResult:
-    """What a driver hands the observer."""
+    """What the agents did in one slot, for the observer. The results of several ranks add up."""
 
     reports: dict[int, Report]  # of the agents that ran to the slot's end
     probed: Ints  # the paths that any agent probed
@@ -44,21 +41,31 @@ class StoredAgents(NamedTuple):
     """The running agents of one process, between two slots."""
 
     agents: list[int]
-    snapshot: Snapshot  # of each by its number, and of "draws"
+    snapshot: Snapshot  # each agent under its number, and the links' random streams under "draws"
 
 
 class Driver(ABC):
+    """Runs all agents on one backend, a slot at a time.
+
+    A slot lasts from `begin_slot` to `finish_slot`. All else, such as observing it or storing the
+    agents, is done between slots.
+    """
+
     counts: Counter[str]
     """What it counts beside the agents' traffic. A checkpoint keeps these."""
 
     @abstractmethod
-    def run_slot(
-        self, slot: int, delays_ms: Floats, meanwhile: Meanwhile = lambda: None
-    ) -> SlotResult:
-        """Give each agent the delays of the paths that it probes, and run until all are quiet.
+    def begin_slot(self, slot: int, delays_ms: Floats) -> None:
+        """Give each agent the delays of the paths that it probes. `delays_ms` holds every path."""
 
-        `meanwhile` is called at least once, best when this process would only wait for another.
-        """
+    @abstractmethod
+    def finish_slot(self) -> SlotResult:
+        """Run the agents until no message and no timer is left."""
+
+    def run_slot(self, slot: int, delays_ms: Floats) -> SlotResult:
+        """Begin a slot and finish it."""
+        self.begin_slot(slot, delays_ms)
+        return self.finish_slot()
 
     @abstractmethod
     def store(self) -> list[StoredAgents]:

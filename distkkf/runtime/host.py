@@ -29,13 +29,12 @@ class Host:
         deployment: Deployment,
         agents: Sequence[int],
         draws_by_sender: bool = False,
-        cache: Cache | None = None,
     ) -> None:
         self.deployment, self.agents = deployment, agents
         self.faults = PacketFaults(deployment, draws_by_sender)
         self._paths = deployment.paths_of(agents)
         freeze(deployment.knowledge, depth=2)  # here, as a copy sent to a rank is writable again
-        shared, shares = cache or Cache(), deployment.knowledge.settings.share_steps
+        shared, shares = Cache(), deployment.knowledge.settings.share_steps
         self._caches = {me: shared if shares else Cache() for me in agents}
         self._running: dict[int, Agent] = {}
 

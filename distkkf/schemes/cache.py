@@ -45,11 +45,8 @@ class Cache:
             else:
                 key.append((value.dtype, value.shape, self._name(value)))
         if (result := self._values.get(tuple(key), _UNKNOWN)) is _UNKNOWN:
-            result = self._values[tuple(key)] = frozen(self._compute(function, arguments))
+            result = self._values[tuple(key)] = frozen(function(*arguments))
         return result
-
-    def _compute(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        return function(*arguments)
 
     def _name(self, array: np.ndarray) -> bytes:
         if array.flags.writeable or id(array) not in self._names:

@@ -21,12 +21,12 @@ from typing import NamedTuple
 from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
-from distkkf.runtime.mpi.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.orders import FIRST_SLOT_TAG
+from distkkf.runtime.mpi.rank import Rank
 from distkkf.runtime.mpi.world import ROOT, Message, World
-from distkkf.schemes.cache import Cache
 from distkkf.transport.channel import longest_wait_ms
 
-_BATCH, _IDLE, _QUIET, _WAVE = range(FIRST_RANK_TAG, FIRST_RANK_TAG + 4)
+_BATCH, _IDLE, _QUIET, _WAVE = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 4)
 
 # A rank whose agents still wait is not idle unless they have waited this long.
 _STUCK_AFTER_S = 0.05
@@ -43,10 +43,8 @@ class _Idle(NamedTuple):
 
 
 class MpiRank(Rank):
-    def __init__(
-        self, world: World, deployment: Deployment, placement: list[list[int]], cache: Cache
-    ) -> None:
-        super().__init__(world, deployment, placement, cache)
+    def __init__(self, world: World, deployment: Deployment, placement: list[list[int]]) -> None:
+        super().__init__(world, deployment, placement)
         scheme = deployment.scheme
         self._rank_of = {agent: rank for rank, agents in enumerate(placement) for agent in agents}
         is_timed = deployment.has_faults or deployment.knowledge.timeouts or scheme.uses_timers
@@ -75,7 +73,7 @@ class MpiRank(Rank):
         world, outgoing, here = self._world, self._outgoing, self._world.rank
         sent, received = [0] * world.size, [0] * world.size
         idle: dict[int, _Idle] = {}  # on the root: each rank's latest counts
-        early, reported = list[Message](), False
+        early, reported = world.release(_BATCH, _IDLE, _QUIET), False
         queue: list[Delivery] = []  # from this rank's own agents
         rest: list[Delivery] = []  # of the last batch
         message: Message | None
@@ -91,8 +89,6 @@ class MpiRank(Rank):
                 self._deliver(rest)
                 rest = []
                 continue
-            if world.holds_any:  # from before the slot, or while an agent waited for its step
-                early += world.release(_BATCH, _IDLE, _QUIET)
             if early:
                 message = early.pop(0)
             elif queue:

@@ -9,17 +9,12 @@ from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.host import Host
-from distkkf.runtime.mpi.world import FIRST_FREE_TAG, World
-from distkkf.schemes.cache import Cache
-
-ORDER, ANSWER, FIRST_RANK_TAG = range(FIRST_FREE_TAG, FIRST_FREE_TAG + 3)
+from distkkf.runtime.mpi.world import World
 
 
 class Rank(ABC):
-    def __init__(
-        self, world: World, deployment: Deployment, placement: list[list[int]], cache: Cache
-    ) -> None:
-        self.host = Host(deployment, placement[world.rank], draws_by_sender=True, cache=cache)
+    def __init__(self, world: World, deployment: Deployment, placement: list[list[int]]) -> None:
+        self.host = Host(deployment, placement[world.rank], draws_by_sender=True)
         self.synchronizations = 0
         self.counts: Counter[str] = Counter()
         """On the root: see `Driver.counts`."""

@@ -1,53 +1,58 @@
 """Large read-only arrays of which the processes of one host hold a single copy.
 
-Each is a file in memory that has no name, so it goes with its last holder, also after a kill. It is
-pickled as the place where another process finds it, which holds while the sender keeps the array.
+Each is a file in memory that has no name, so it goes with its last holder, also after a kill.
+Another process opens it through its maker's entry in /proc.
+
+Only Linux has such files, and a container or a limit can forbid any step. An array that cannot be
+shared stays an ordinary one. A process that cannot open a shared one gets an OSError.
 """
 
+import ctypes
 import io
 import mmap
 import os
 import pickle
-import socket
 import weakref
-from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 LARGE_BYTES = 2**20
-
-Place = tuple[str, tuple[int, ...], np.dtype, bool]  # path, shape, type, and whether by column
-
-_by_inode: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
-_descriptors: dict[int, int] = {}  # by the id of each array that is shared
+_CLOSE_ON_EXEC = 1  # MFD_CLOEXEC
 
 
-def sharing_group() -> Hashable:
-    """Processes can share arrays if this is equal for them."""
-    with suppress(AttributeError, OSError):  # as on macOS
-        with os.fdopen(os.memfd_create("distkkf")) as file:
-            Path(f"/proc/{os.getpid()}/fd/{file.fileno()}").read_bytes()
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
-        return socket.gethostname(), boot, Path("/proc/self/ns/pid").stat().st_ino, os.geteuid()
-    return socket.gethostname(), os.getpid()
+class _Place(NamedTuple):
+    """Where another process finds an array."""
+
+    path: str
+    file_id: tuple[int, int]  # the device and the inode
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    by_column: bool
 
 
-def _is_large(value: object) -> bool:
-    return type(value) is np.ndarray and value.nbytes >= LARGE_BYTES and not value.dtype.hasobject
+_places: dict[int, _Place] = {}  # by the id of each array that this process has shared
 
 
 def shared(array: np.ndarray) -> np.ndarray:
-    """Return the array if it is shared, or else a copy that is."""
-    if id(array) in _descriptors:
+    """Return a read-only copy that other processes can open, or the array if there can be none."""
+    if id(array) in _places:
         return array
-    descriptor, by_column = os.memfd_create("distkkf"), np.isfortran(array)
-    with os.fdopen(descriptor, "wb", closefd=False) as file:
-        file.write(np.ascontiguousarray(array.T if by_column else array).data)
-    return _mapped(descriptor, array.shape, array.dtype, by_column)
+    try:
+        descriptor = _new_memory_file()
+    except OSError:
+        return array
+    try:
+        place = _write(array, descriptor)
+        copy = _mapped(descriptor, place)
+    except OSError:
+        os.close(descriptor)
+        return array
+    _places[id(copy)] = place
+    weakref.finalize(copy, _forget, id(copy), descriptor)
+    return copy
 
 
 def share_in_place(holder: object) -> None:
@@ -59,46 +64,87 @@ def share_in_place(holder: object) -> None:
             share_in_place(value)
 
 
-def dumps(value: object, known: Sequence[object], kept: list[np.ndarray]) -> Place:
-    """Pickle for a process of this group, which has its own of what is `known`.
+class SharedPickle:
+    """A value, pickled with each large array as the place where it is shared.
 
-    The pickle is shared too, as MPI moves a long message only while both ends attend to it. Hold on
-    to `kept` until that process has loaded it.
+    Other processes can `load` its `data` for as long as this object lives.
     """
-    numbers = {id(each): number for number, each in enumerate(known)}
-    places: dict[int, Place] = {}
 
-    def place_of(array: np.ndarray) -> Place:
-        if id(array) not in places:
-            kept.extend([array, copy := shared(array)])  # the first, so that its id stays in use
-            path = f"/proc/{os.getpid()}/fd/{_descriptors[id(copy)]}"
-            places[id(array)] = path, copy.shape, copy.dtype, np.isfortran(copy)
-        return places[id(array)]
-
-    class Pickler(pickle.Pickler):
-        def persistent_id(self, each: Any) -> Any:
-            return place_of(each) if _is_large(each) else numbers.get(id(each))
-
-    Pickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
-    return place_of(np.frombuffer(file.getvalue(), np.uint8))
+    def __init__(self, value: object) -> None:
+        # By the original's id. The original is held too, so that its id is not used again.
+        self._copies: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        file = io.BytesIO()
+        pickler = _Pickler(file, pickle.HIGHEST_PROTOCOL)
+        pickler.copies = self._copies
+        pickler.dump(value)
+        self.data = file.getvalue()
 
 
-def loads(place: Place, known: Sequence[object]) -> Any:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, each: int | Place) -> Any:
-            return known[each] if isinstance(each, int) else _found(each)
-
-    return Unpickler(io.BytesIO(_found(place))).load()
-
-
-def _found(place: Place) -> Any:
-    held = _by_inode.get(Path(place[0]).stat().st_ino)
-    return _mapped(os.open(place[0], os.O_RDONLY), *place[1:]) if held is None else held
+def load(data: bytes) -> Any:
+    """Return the value of a `SharedPickle`. Raise OSError if one of its arrays cannot be opened."""
+    unpickler = _Unpickler(io.BytesIO(data))
+    unpickler.opened = {}
+    return unpickler.load()
 
 
-def _mapped(descriptor: int, shape: tuple[int, ...], dtype: np.dtype, by_column: bool) -> Any:
+class _Pickler(pickle.Pickler):
+    copies: dict[int, tuple[np.ndarray, np.ndarray]]
+
+    def persistent_id(self, value: Any) -> _Place | None:
+        if not _is_large(value):
+            return None
+        if id(value) not in self.copies:
+            self.copies[id(value)] = value, shared(value)
+        _, copy = self.copies[id(value)]
+        return _places.get(id(copy))
+
+
+class _Unpickler(pickle.Unpickler):
+    opened: dict[str, np.ndarray]  # by path
+
+    def persistent_load(self, place: _Place) -> np.ndarray:
+        if place.path not in self.opened:
+            self.opened[place.path] = _open(place)
+        return self.opened[place.path]
+
+
+def _is_large(value: object) -> bool:
+    return type(value) is np.ndarray and value.nbytes >= LARGE_BYTES and not value.dtype.hasobject
+
+
+def _new_memory_file() -> int:
+    """Ask the C library, as a Python built for old systems, like conda's, lacks os.memfd_create."""
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)
+    descriptor = create(b"distkkf", _CLOSE_ON_EXEC) if create else -1
+    if descriptor < 0:
+        raise OSError("cannot make a file in memory")
+    return descriptor
+
+
+def _write(array: np.ndarray, descriptor: int) -> _Place:
+    by_column = np.isfortran(array)
+    with os.fdopen(descriptor, "wb", closefd=False) as file:
+        file.write(np.ascontiguousarray(array.T if by_column else array).data)
+    status = os.fstat(descriptor)
+    path = f"/proc/{os.getpid()}/fd/{descriptor}"
+    return _Place(path, (status.st_dev, status.st_ino), array.shape, array.dtype, by_column)
+
+
+def _open(place: _Place) -> np.ndarray:
+    path = Path(place.path)
+    status = path.stat()
+    # In a container with process ids of its own, the path can lead to another process's file.
+    if (status.st_dev, status.st_ino) != place.file_id:
+        raise FileNotFoundError(f"{path} is not the shared array")
+    with path.open("rb") as file:
+        return _mapped(file.fileno(), place)
+
+
+def _mapped(descriptor: int, place: _Place) -> np.ndarray:
     memory = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
-    array = np.ndarray(shape, dtype, memory, order="F" if by_column else "C")
-    _by_inode[os.fstat(descriptor).st_ino], _descriptors[id(array)] = array, descriptor
-    weakref.finalize(array, lambda key: os.close(_descriptors.pop(key)), id(array))
-    return array
+    return np.ndarray(place.shape, place.dtype, memory, order="F" if place.by_column else "C")
+
+
+def _forget(array_id: int, descriptor: int) -> None:
+    del _places[array_id]
+    os.close(descriptor)

@@ -1,137 +1,107 @@
-"""The ranks of one host. They hold one copy of what is large, and do work for each other.
+"""The ranks of one host. They hold one copy of the model, and divide some of the observer's work.
 
-A rank serves a call whenever it waits or looks for messages. What is called sends none itself.
+Both happen between slots. No agent takes part, or waits for them.
 """
 
-from collections.abc import Callable, Sequence
-from inspect import ismethod
-from time import perf_counter
-from typing import Any, TypeVar
+import socket
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from distkkf.estimation.filter.model import Model
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.driver import Meanwhile
-from distkkf.runtime.mpi.shared_arrays import (
-    Place,
-    dumps,
-    loads,
-    share_in_place,
-    sharing_group,
-)
-from distkkf.runtime.mpi.world import CALL, PART, STEP, World
-from distkkf.schemes.cache import Cache
+from distkkf.runtime.mpi import shared_arrays
+from distkkf.runtime.mpi.orders import ANSWER, COPY, OFFER, ORDER, TAKEN, Order
+from distkkf.runtime.mpi.world import World
 
-T = TypeVar("T")
 
-WORTH_A_CALL_BYTES = 2**23  # of a covariance
+def host_identity() -> tuple[str, str]:
+    """Return this host's name, and what tells it from another machine of that name."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+    except OSError:
+        boot = ""
+    return socket.gethostname(), boot
 
 
 class Team:
+    """The ranks on this rank's host. The first of them leads."""
+
     def __init__(self, world: World) -> None:
         """All ranks of the job make theirs together."""
-        groups = world.all_gather(sharing_group())
-        self.ranks = [rank for rank, group in enumerate(groups) if group == groups[world.rank]]
-        self.cache: Cache = _TeamCache(self) if len(self.ranks) > 1 else Cache()
-        self.dividing_s = dict.fromkeys(self.ranks, 0.0)
-        """How long each has worked for this rank's `divide`."""
-        self.meanwhile: Meanwhile = lambda: None
-        """What this rank does while another computes a step for it."""
-        self.world, self._firsts = world, sorted(set(map(groups.index, groups)))
-        self._known: Sequence[Any] = ()
+        hosts = world.all_gather(host_identity())
+        self.world = world
+        self.ranks = [rank for rank, host in enumerate(hosts) if host == hosts[world.rank]]
+        self.observing_s = dict.fromkeys(self.ranks[1:], 0.0)
+        """On the root: how long each other rank has worked for `divide`."""
+        self._leaders = sorted({hosts.index(host) for host in hosts})
         self._parts: dict[type, Any] = {}
-        self._kept: dict[tuple[int, int], list[np.ndarray]] = {}  # by caller and tag
-        world.serve = self._serve
 
     def share(self, *holders: object) -> None:
-        for holder in holders if len(self.ranks) > 1 else ():
-            share_in_place(holder)
+        """Move these objects' large arrays to where the team can read them."""
+        if len(self.ranks) > 1:
+            for holder in holders:
+                shared_arrays.share_in_place(holder)
 
     def spread(self, deployment: Deployment | None = None) -> Deployment:
         """Return the root's deployment on every rank. Each host is sent it once."""
-        world, kept = self.world, list[np.ndarray]()
-        if world.rank == self.ranks[0]:
-            deployment = world.broadcast(deployment, among=self._firsts)
+        if self.world.rank in self._leaders:
+            deployment = self.world.broadcast(deployment, among=self._leaders)
             assert deployment
             self.share(deployment.knowledge.model, deployment.knowledge.first_state)
-            world.broadcast(self.ranks[1:] and dumps(deployment, (), kept), among=self.ranks)
+            self._hand_out(deployment)
         else:
-            deployment = loads(world.broadcast(among=self.ranks), ())
+            deployment = self._take()
         assert deployment
-        self._known = [deployment.knowledge.model]
-        world.all_gather(None)  # until then `kept` is needed, and no rank may be called
+        self._model = deployment.knowledge.model
         return deployment
 
-    @property
-    def model(self) -> Model:
-        return self._known[0]
-
     def divide(self, cls: type, method: str, *arguments: Any) -> list[Any]:
-        """Call a method on each rank's `cls(model, its place, ranks)`, which the rank keeps."""
-        answers = self.call(self.ranks, PART, Team._do_part, cls, method, arguments)
-        for rank, (_, seconds) in zip(self.ranks, answers, strict=True):
-            self.dividing_s[rank] += seconds
-        return [result for result, _ in answers]
+        """On the root, between slots: call a method on each rank's part, and return the results.
 
-    def call(
-        self, ranks: Sequence[int], tag: int, function: Callable[..., T], *arguments: Any
-    ) -> list[T]:
-        """Return `function(team, *arguments)` from each of these ranks."""
-        world, kept = self.world, list[np.ndarray]()
-        others = [rank for rank in ranks if rank != world.rank]
-        place = others and dumps((function, arguments), self._known, kept)
-        for rank in others:
-            world.send(rank, CALL, (tag, place))
-        if tag == STEP:
-            self.meanwhile()
-        results = {world.rank: function(self, *arguments)} if world.rank in ranks else {}
-        results |= {rank: loads(world.receive(tag, rank), self._known) for rank in others}
-        return [results[rank] for rank in ranks]
+        A rank's part is `cls(model, its place in the team, the team's size)`, which it keeps.
+        """
+        for rank in self.ranks[1:]:
+            self.world.send(rank, ORDER, Order("observe", (cls, method)))
+        self._hand_out(arguments)
+        results = [self._call_part(cls, method, arguments)]
+        for rank in self.ranks[1:]:
+            answer = self.world.receive(ANSWER, rank)
+            self.observing_s[rank] += answer.working_s
+            results.append(answer.outcome)
+        return results
 
-    def as_shared(self, value: T) -> T:
-        kept: list[np.ndarray] = []
-        return loads(dumps(value, self._known, kept), self._known)
+    def do_part(self, cls: type, method: str) -> Any:
+        """The other ranks' side of `divide`."""
+        return self._call_part(cls, method, self._take())
 
-    def _serve(self, caller: int, call: tuple[int, Place]) -> None:
-        tag, (function, arguments) = call[0], loads(call[1], self._known)
-        kept = self._kept[caller, tag] = []
-        self.world.send(caller, tag, dumps(function(self, *arguments), self._known, kept))
-
-    def _do_part(self, cls: type, method: str, arguments: tuple[Any, ...]) -> tuple[Any, float]:
-        started_s = perf_counter()
+    def _call_part(self, cls: type, method: str, arguments: tuple[Any, ...]) -> Any:
         if cls not in self._parts:
-            self._parts[cls] = cls(self.model, self.ranks.index(self.world.rank), len(self.ranks))
-        return getattr(self._parts[cls], method)(*arguments), perf_counter() - started_s
+            place = self.ranks.index(self.world.rank)
+            self._parts[cls] = cls(self._model, place, len(self.ranks))
+        return getattr(self._parts[cls], method)(*arguments)
 
+    def _hand_out(self, value: object) -> None:
+        """Offer the others a value with shared arrays. One that cannot open them is sent a copy."""
+        world = self.world
+        others = self.ranks[1:]
+        if not others:
+            return
+        offer = shared_arrays.SharedPickle(value)
+        for rank in others:
+            world.send(rank, OFFER, offer.data)
+        for rank in others:
+            if not world.receive(TAKEN, rank):
+                world.send(rank, COPY, value)
+                world.flush()
 
-class _TeamCache(Cache):
-    """What follows from a large covariance, such as its step, is computed by one rank for all.
-
-    The ranks take turns by the slot. The first is spared, as on the root's host it is the observer.
-    """
-
-    def __init__(self, team: Team) -> None:
-        super().__init__()
-        self._team = team
-
-    def _compute(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        team, ranks = self._team, self._team.ranks[1:]
-        is_portable = (
-            any(getattr(each, "nbytes", 0) >= WORTH_A_CALL_BYTES for each in arguments)
-            and all(
-                each is team.model or isinstance(each, np.ndarray | float) for each in arguments
-            )
-            and function.__module__.startswith("distkkf.")
-            and not ismethod(function)
-        )
-        if not is_portable:
-            return function(*arguments)
-        if (rank := ranks[self._slot % len(ranks)]) != team.world.rank:
-            return team.call([rank], STEP, _look_up, self._slot, function, arguments)[0]
-        return team.as_shared(function(*arguments))
-
-
-def _look_up(team: Team, slot: int, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    team.cache.open_slot(slot)
-    return team.cache(function, *arguments)
+    def _take(self) -> Any:
+        """Return what the leader hands out."""
+        world = self.world
+        leader = self.ranks[0]
+        offer = world.receive(OFFER, leader)
+        try:
+            value = shared_arrays.load(offer)
+        except OSError:
+            world.send(leader, TAKEN, False)
+            return world.receive(COPY, leader)
+        world.send(leader, TAKEN, True)
+        return value

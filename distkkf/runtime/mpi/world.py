@@ -9,7 +9,7 @@ import atexit
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from mmap import mmap
 from pickle import HIGHEST_PROTOCOL, dumps, loads
@@ -22,7 +22,7 @@ from distkkf.text import printable
 
 ROOT = 0
 FAILURE, END, _GOODBYE, _LARGE, _PIECE, _PING, _PONG, _BROADCAST, _GATHER = range(9)
-CALL, PART, STEP, FIRST_FREE_TAG = range(_GATHER + 1, _GATHER + 5)  # a call, and its two answers
+FIRST_FREE_TAG = _GATHER + 1
 
 _BUFFER_BYTES = 2**22
 _PIECE_BYTES = 2**28  # MPI counts in 32 bits
@@ -59,8 +59,6 @@ class World:
         self.members: list[Member] = self._comm.allgather(Member(mpi.Get_processor_name(), purpose))
         self.ranks_here = sum(m.host == self.members[self.rank].host for m in self.members)
         self.waiting_s = self._spinning_s = 0.0
-        self.serve: Callable[[int, Any], None] = lambda rank, body: None
-        """Takes each message with the tag CALL, wherever this rank is waiting."""
         self.watched: Iterable[int] = ()
         """The ranks to name, if they keep this one waiting for long."""
         self._buffer, self._status = mmap(-1, _BUFFER_BYTES), mpi.Status()
@@ -89,8 +87,7 @@ class World:
     def poll(self) -> Message | None:
         """Return a new message if one is there. Raise if it ends the job."""
         found = self._probe(status=self._status)
-        message = None if found is None else self._take(found)
-        return None if message and self._has_served(message) else message
+        return None if found is None else self._take(found)
 
     def wait(self, most_s: float = float("inf")) -> Message | None:
         """Return the next new message, or None if it takes too long."""
@@ -101,7 +98,7 @@ class World:
                 break
         message = message or self._wait_long(started_s, most_s)
         self.waiting_s += perf_counter() - started_s
-        return self.wait(most_s) if message and self._has_served(message) else message
+        return message
 
     def receive(self, tag: int, rank: int | None = None) -> Any:
         """Wait for the next body with this tag, from one rank or any. Others are held."""
@@ -114,10 +111,6 @@ class World:
             if message[1] == tag and rank in (message[0], None):
                 return message[2]
             self.hold(message)
-
-    @property
-    def holds_any(self) -> bool:
-        return bool(self._held)
 
     def hold(self, message: Message) -> None:
         self._held.append(message)
@@ -176,11 +169,6 @@ class World:
         sys.stdout.flush()
         sys.stderr.flush()
         self._comm.Abort(1)
-
-    def _has_served(self, message: Message) -> bool:
-        if message[1] == CALL and not self._is_leaving:
-            self.serve(message[0], message[2])
-        return message[1] == CALL
 
     def _take(self, found: Any) -> Message | None:
         found.Recv(self._buffer)

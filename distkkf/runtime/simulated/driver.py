@@ -17,7 +17,7 @@ from simpy import Timeout
 
 from distkkf.arrays import Floats, RandomStream, generator
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.driver import Driver, Meanwhile, SlotResult, StoredAgents
+from distkkf.runtime.driver import Driver, SlotResult, StoredAgents
 from distkkf.runtime.host import Host
 from distkkf.runtime.links.traffic import Route
 from distkkf.schemes.agent import Session
@@ -32,11 +32,11 @@ class SimulatedDriver(Driver):
         shares = generator(deployment.seed, RandomStream.SKEW).random(len(agents))
         self._starts_ms: list[float] = (skew_ms * shares).tolist()
 
-    def run_slot(
-        self, slot: int, delays_ms: Floats, meanwhile: Meanwhile = lambda: None
-    ) -> SlotResult:
-        _Simulation(self.host, self._starts_ms).run(self.host.begin(slot, delays_ms))
-        meanwhile()
+    def begin_slot(self, slot: int, delays_ms: Floats) -> None:
+        self._sessions = self.host.begin(slot, delays_ms)
+
+    def finish_slot(self) -> SlotResult:
+        _Simulation(self.host, self._starts_ms).run(self._sessions)
         result = self.host.end()
         times_ms = (self._starts_ms[me] + r.agreed_at_ms for me, r in result.reports.items())
         return replace(result, agree_ms=max(times_ms, default=0.0))

@@ -16,13 +16,13 @@ from typing import Any
 from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
-from distkkf.runtime.mpi.rank import FIRST_RANK_TAG, Rank
+from distkkf.runtime.mpi.orders import FIRST_SLOT_TAG
+from distkkf.runtime.mpi.rank import Rank
 from distkkf.runtime.mpi.world import ROOT, World
 from distkkf.runtime.udp.addresses import address_of, this_site
 from distkkf.runtime.udp.sockets import COUNTS, Sockets
-from distkkf.schemes.cache import Cache
 
-_IDLE, _GO_ON, _OVER = range(FIRST_RANK_TAG, FIRST_RANK_TAG + 3)
+_IDLE, _GO_ON, _OVER = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 3)
 # MPI has no descriptor to wait on, so a rank looks at it this often: while it works, and after.
 _LOOK_S, _LOOK_WHEN_IDLE_S = 0.05, 0.001
 _LINGER_MS = 50.0  # beyond the scenario's longest round trip
@@ -32,10 +32,8 @@ Messages = Counter[tuple[int, int, int]]  # by sender, receiver and wire bytes
 
 
 class UdpRank(Rank):
-    def __init__(
-        self, world: World, deployment: Deployment, placement: list[list[int]], cache: Cache
-    ) -> None:
-        super().__init__(world, deployment, placement, Cache())  # agents never wait for a rank
+    def __init__(self, world: World, deployment: Deployment, placement: list[list[int]]) -> None:
+        super().__init__(world, deployment, placement)
         knowledge, self._settings = deployment.knowledge, deployment.link_settings
         self._linger_ms = _LINGER_MS + 2 * float(knowledge.graph.latency_ms.max())
         sites = world.all_gather(this_site())
