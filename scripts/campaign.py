@@ -1,7 +1,8 @@
 """A seeded fault campaign: draws graphs, schemes and faults, and checks invariants.
 
-No run may deadlock, and every byte must be delivered or dropped. Except after refits, predictions
-must match those of campaign_oracle.py's independent filter. 3,000 seeds take 25 minutes of a core.
+No run may deadlock, every byte must be delivered or dropped, and traffic must stop once the agents
+are done. Except after refits, predictions must match those of campaign_oracle.py's independent
+filter. 3,000 seeds take 25 minutes of a core.
 
 python scripts/campaign.py --seeds 500       seeds 0 to 499
 python scripts/campaign.py --replay 417      one seed, with its settings
@@ -26,6 +27,7 @@ from distkkf.experiment.setup import Experiment, OwnData
 SLOTS = 8
 TOLERANCE_MS = 1e-6
 HANG_AFTER_S = 300
+QUIET_AFTER_MS = 30_000.0
 AGREED, DOWN = 0, 3
 EXACT_PROTOCOLS = ["flood", "tree", "fusion"]
 RIVALS = ["local", "neighbours", "diffusion", "kalman-consensus", "information-consensus"]
@@ -189,9 +191,25 @@ def draw_more(seed, graph, settings):
     return settings | {"delays.gaps": 0.0}, delays_ms
 
 
+def talks_on(result):
+    """Whether agents that are done go on to exchange messages until near the slot's end.
+
+    They may still repeat what is not acknowledged, and call on an absent agent until its timeout.
+    So only slots count that leave much more time than that takes.
+    """
+    messages, deadline_ms = result.arrays["messages"], result.scenario.deadline_ms
+    arrived = messages[~np.isnan(messages["arrived_ms"])]
+    for slot, agree_ms in zip(result.slots["slot"], result.slots["agree_ms"], strict=True):
+        last_sent_ms = arrived["sent_ms"][arrived["slot"] == slot].max(initial=0)
+        if agree_ms + QUIET_AFTER_MS < min(last_sent_ms, deadline_ms):
+            return True
+    return False
+
+
 def invariants_of(graph, settings, delays_ms):
     """Run, and yield each invariant that the run's scheme must keep, and whether it did."""
-    job = Run(distkkf.load_scenario(None, settings), own=OwnData(graph, delays_ms))
+    logged = {"output.message_slots": list(range(settings["slots"]))[-SLOTS:]}
+    job = Run(distkkf.load_scenario(None, settings | logged), own=OwnData(graph, delays_ms))
     with tapped() as (probed, ended):
         result = job.execute()
     scenario, summary, experiment = result.scenario, result.summary, job.experiment
@@ -230,6 +248,7 @@ def invariants_of(graph, settings, delays_ms):
     yield "an agent that is down predicts nothing", np.isnan(predicted_ms[~running]).all()
     accounted_bytes = slots["delivered_bytes"] + slots["dropped_bytes"] - slots["training_bytes"]
     yield "bytes sent are delivered or dropped", (slots["wire_bytes"] == accounted_bytes).all()
+    yield "traffic stops once the agents are done", not talks_on(result)
     if scenario.acknowledges or on_datagrams:
         latest_ms = scenario.deadline_ms + links.clock_skew_ms
         yield "no answer is later than the deadline", not any(slots["agree_ms"] > latest_ms)

@@ -92,11 +92,13 @@ class Membership(Generic[T]):
         self._announced: dict[int, View | None] = {}
         self._expiries = 0
         self._watched: set[int] = set()
+        self._called: set[int] = set()  # absent agents that it pings until they answer
         self._first_view = View(memory.absent)
         self._checksum = crc32(self._first_view.to_bytes() + history)
         self._restart(self._first_view, 0.0)
         if 2 * len(self.graph) <= len(whole):
             for peer in self._to_call(whole):
+                self._called.add(peer)
                 self._channel(peer).call(0.0)
         self._settle(0.0)
 
@@ -132,8 +134,6 @@ class Membership(Generic[T]):
         if sender not in self._announced:
             alike = checksum_of(frame) == self._checksum
             self._announced[sender] = self._first_view if alike else None
-            if sender in self._view.remembered:
-                channel.watch(False, now_ms)
             self._learn(View(self._view.remembered - {sender}, in_step=alike), now_ms)
         for kind, body in deliverable:
             if kind == VIEW:
@@ -149,8 +149,7 @@ class Membership(Generic[T]):
             return
         due = [peer for peer, channel in self._channels.items() if channel.due_ms <= now_ms]
         silent = {peer for peer in due if not self._channels[peer].retry(now_ms)}
-        for peer in silent & self._view.remembered:  # it was only called
-            self._channels[peer].watch(False, now_ms)
+        self._stop_calling(silent, now_ms)
         silent -= self._view.remembered
         # A neighbour of an earlier view may be far away, where loss alone can explain its silence.
         for peer in silent - self._candidates:
@@ -171,12 +170,19 @@ class Membership(Generic[T]):
             peers += sorted({far[(memory.far_calls + k) % len(far)] for k in range(_FAR_CALLS)})
         return peers
 
+    def _stop_calling(self, peers: set[int], now_ms: float) -> None:
+        for peer in sorted(peers & self._called):
+            self._called.remove(peer)
+            self._channels[peer].watch(False, now_ms)
+
     def _learn(self, view: View, now_ms: float) -> None:
         if (merged := self._view.merged(view)) != self._view:
             self._restart(merged, now_ms)
 
     def _restart(self, view: View, now_ms: float) -> None:
         self._view, self._memory.absent = view, view.absent
+        # A call ends once its peer is known to be there, also if a third agent brings that news.
+        self._stop_calling(self._called - view.remembered, now_ms)
         for peer in view.given_up:
             self._channels.pop(peer, None)
             self._memory.peers[peer].forget_silence()

@@ -22,6 +22,16 @@ def test_only_the_first_slot_of_an_outage_costs_a_timeout(fault):
     assert slots["wire_bytes"][2:].max() < 1.3 * slots["wire_bytes"][0]
 
 
+@pytest.mark.parametrize("side", [WEST, ["Seattle", "Denver"]])
+def test_traffic_stops_once_a_partition_has_healed(side):
+    partition = {"kind": "partition", "nodes": side, "from_slot": 1, "until_slot": 3}
+    settings = TREE | {"faults": [partition], "output.message_slots": [3]}
+    result = simulate(**settings)
+    assert not campaign.talks_on(result)
+    longer = simulate(links__slot_ms=600_000, **settings)
+    assert longer.slots["messages"][3] == result.slots["messages"][3] < 300
+
+
 def test_agents_with_one_history_send_only_values_and_acknowledgements():
     result = simulate(line(1, 1), links__duplication=1e-12, probing__paths=3, **TREE)
     assert result.slots["messages"].tolist() == [8] * 5
