@@ -112,3 +112,11 @@ def test_a_message_that_a_full_queue_drops_never_enters_its_link():
     settings = {"consensus.protocol": "flood", "links.queue_bytes": 60, "probing.paths": 2}
     traffic = simulate(line(2), links__bandwidth_mbps=0.01, slots=1, **settings).summary["traffic"]
     assert traffic["link_bytes"] == traffic["delivered_bytes"] < traffic["wire_bytes"]
+
+
+def test_a_slot_names_its_busiest_agent_and_link():
+    slots = simulate(line(2, 3), **LINE, consensus__protocol="tree").slots
+    # Each end sends 40 wire bytes and gets 48, and b in the middle has both ends' share.
+    assert slots["busiest_agent_bytes"].tolist() == [2 * 88]
+    far = simulate(line(2, 3), **LINE, consensus__protocol="fusion", consensus__centre="a").slots
+    assert far["busiest_link_bytes"].tolist() == [2 * 88]
