@@ -41,13 +41,13 @@ class Registry(Generic[T]):
 
     def register(self, name: str, cls: type[T], version: str | None = None) -> None:
         """`version` is the class's own, if it comes from another process."""
-        if self._built_in(name):
+        if self.built_in(name):
             raise InputError(f"{self.key}: {name!r} is built in; choose another name")
         self.registered[name] = self._checked(cls, name)
         self._versions[name] = version or _version_of(cls)
 
     def find(self, name: str) -> type[T]:
-        if cls := self._built_in(name):
+        if cls := self.built_in(name):
             return cls
         _used.add(name)
         if name in self.registered:
@@ -70,7 +70,7 @@ class Registry(Generic[T]):
 
     def versions(self, name: str) -> dict[str, str]:
         """Identify a plug-in that is not named by its file."""
-        if self._built_in(name) or name.rpartition(":")[0].endswith(".py"):
+        if self.built_in(name) or name.rpartition(":")[0].endswith(".py"):
             return {}
         return {name: self._versions.get(name) or _version_of(self.find(name))}
 
@@ -92,7 +92,7 @@ class Registry(Generic[T]):
                 f"{self.key}: Python finds no module {home!r}; a file's name ends in .py"
             ) from None
 
-    def _built_in(self, name: str) -> type[T] | None:
+    def built_in(self, name: str) -> type[T] | None:
         if "_" in name or not name.replace("-", "").isalpha():
             return None
         modules = (f"{package}.{name.replace('-', '_')}" for package in self._packages)
@@ -101,7 +101,7 @@ class Registry(Generic[T]):
 
     def _built_in_names(self) -> list[str]:
         modules = pkgutil.iter_modules(import_module(name).__path__[0] for name in self._packages)
-        return sorted(filter(self._built_in, (each.name.replace("_", "-") for each in modules)))
+        return sorted(filter(self.built_in, (each.name.replace("_", "-") for each in modules)))
 
     def _fits(self, member: object) -> bool:
         return isinstance(member, type) and issubclass(member, self._base)
@@ -119,7 +119,13 @@ def loaded_sources() -> list[Source]:
     return list(_sources.values())
 
 
+def forget_files() -> None:
+    """Make each plug-in file run anew when it is next named, so that it keeps no earlier state."""
+    _sources.clear()
+
+
 def load_sources(sources: Iterable[Source]) -> None:
+    forget_files()
     for file, source in sources:
         _execute(file, source)
 

@@ -36,7 +36,9 @@ _LEAST_STRENGTH = 1e-9  # of a combination that stands out from rounding
 class Iteration(Protocol):
     graph: NeighbourGraph
     settings: ConsensusSettings
-    encoding: Encoding
+
+    @property
+    def encoding(self) -> Encoding: ...
 
     def initial_state(self, agent: int) -> list[float]: ...
 

@@ -3,16 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.datagram import Iterate
+from distkkf.errors import InputError
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.options import Options, Promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings
-from distkkf.transport.encoding import ENCODINGS
+from distkkf.transport.encoding import ENCODINGS, Encoding
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.whole_numbers import WholeNumbers
 
@@ -56,6 +58,8 @@ class Task:
     """Set by a protocol that decodes after fixed rounds: all that this agent can know."""
     remarks: list[str] = field(default_factory=list)
     """What the protocol has to tell the user."""
+    keys_read: set[str] = field(default_factory=set)
+    """Collects the keys of [consensus] that a user's protocol is seen to use."""
 
 
 class Agreement(NamedTuple):
@@ -84,8 +88,6 @@ class Protocol(ABC):
     """Whether an agent can finish only if every member has taken part."""
     depends_on_order: ClassVar[bool] = True
     """False if it never waits for just any neighbour. Saying so only makes MPI quicker."""
-    rate: float
-    """For one that converges: the factor by which a round is expected to shrink the error."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -98,12 +100,26 @@ class Protocol(ABC):
         self.graph = graph
         self.settings = settings
         self.options = parse_options(self.Options, settings.options, "consensus.options")
-        self.encoding = ENCODINGS[settings.encoding]
         self.compact = settings.payload == "innovations"
         """Whether terms are whole numbers, so short that every byte around them counts."""
-        self._packing = WholeNumbers() if self.compact else self.encoding
         self.parameters: dict[str, float] = {}
         """What it tuned. Agents check that they have the same, and the summary shows it."""
+
+    @cached_property
+    def rate(self) -> float:
+        """For one that converges: the factor by which a round is expected to shrink the error."""
+        raise InputError(
+            f"consensus.protocol: {type(self).__qualname__} needs a rate, which is a guess at the "
+            "error's factor in a round; write `rate = 0.9` in its class"
+        )
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return ENCODINGS[self.settings.encoding]
+
+    @cached_property
+    def _packing(self) -> Encoding | WholeNumbers:
+        return WholeNumbers() if self.compact else self.encoding
 
     @classmethod
     def held_vectors(cls, agents: int, neighbour_pairs: int, terms: int) -> int:

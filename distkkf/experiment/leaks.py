@@ -7,225 +7,172 @@ and leaves no mark on them.
 """
 
 import gc
-import pickle
-import random
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from types import FunctionType
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
-from zlib import crc32
 
 import numpy as np
 
 from distkkf.arrays import Floats, Ints
 from distkkf.errors import RunError
-from distkkf.experiment.forked import forked
+from distkkf.experiment.forked import NoAnswer, forked
+from distkkf.experiment.shared_variables import ADVICE, GENERATORS, SharedVariables
+from distkkf.experiment.tape import Outputs, Tape, record, replay
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.host import Host
-from distkkf.runtime.simulated.driver import SimulatedDriver
-from distkkf.schemes.agent import Agent, Session
-from distkkf.schemes.report import Report
-from distkkf.text import listed, quoted
-from distkkf.transport.mailbox import Outgoing
+from distkkf.text import quoted
 
-_FEWEST_SLOTS, _MOST_SLOTS, _SHARE_OF_SLOTS = 4, 20, 0.02
-_PERTURBATION = 1e6  # times the largest delay
+MOST_SLOTS = 20
+BROKE_OFF = "the check for leaks broke off, so it has shown nothing"
+
+_FEWEST_SLOTS = 4
+_SHARE_OF_SLOTS = 0.02
+# A huge shift stands out even behind random numbers. But with it, a loop that runs to an absolute
+# tolerance may never end, and then a small one has to do. Both are times the largest delay.
+_SHIFTS = (1e6, 1.0)
 _LEAK_FACTOR = 100  # no random draw makes a prediction this many times as large
 _CONTROLS = 12  # replays that must all repeat the first pass, before a small change is believed
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_SHARED = (
-    "which all agents in a process share; keep an agent's state on self, set in __init__, and note "
-    "measures with self.record"
-)
+# A replay gets this many times the processor time of the first pass, and some more.
+_SLOWDOWN, _EXTRA_S = 5, 1.0
 _OTHER_CAUSES = (
-    "an object that agents share and change: one from self.cache, a default argument, a closure, "
-    "or an attribute of a protocol"
+    "an object that agents share and change: one from self.cache, or an attribute of a protocol"
 )
 
-
-class _Call(NamedTuple):
-    agent: int
-    method: str
-    arguments: tuple[Any, ...] = ()
+Change = Callable[[Floats], Floats]  # from the true delays to others
 
 
-@dataclass
-class _Output:
-    """What one agent did in one slot."""
-
-    checksum: int = 0  # of its messages and its prediction
-    size_ms: float = 0.0  # of its prediction
+class _FirstPass(NamedTuple):
+    tape: Tape
+    processor_s: float
+    suspects: str  # the shared variables that it changed, if any
 
 
-Outputs = dict[tuple[int, int], _Output]  # by slot and agent
+def check_for_leaks(
+    deployment: Deployment, delays_ms: Floats, slots: int, names: Sequence[str], has_gaps: bool
+) -> str | None:
+    """Raise RunError for a leak in the run's first slots. Return a warning if the check fails.
 
-
-class _Pass(NamedTuple):
-    tape: list[_Call]
-    outputs: Outputs
-    shared: dict[str, int]  # a checksum of each variable of the user's classes and modules
-
-
-def slots_to_check(slots: int) -> int:
-    return min(max(_FEWEST_SLOTS, int(_SHARE_OF_SLOTS * slots)), _MOST_SLOTS, slots)
-
-
-def check_for_leaks(deployment: Deployment, delays_ms: Floats, names: Sequence[str]) -> str | None:
-    """Raise RunError for a leak in the run's first slots. Return a warning if one may be hidden."""
-    broke_off = "the check for leaks broke off, so it has shown nothing"
-    if not (first := forked(_record, deployment, delays_ms)):
-        return broke_off
-    slots, agents, outputs = len(delays_ms), len(names), first.outputs
-    largest_ms = np.fmax.reduce(np.abs(delays_ms), None, initial=1.0)
-    usual_ms = max([largest_ms, *(output.size_ms for output in outputs.values())])
-
-    def replay(changed_from: Ints, shifted: Sequence[Any] = ()) -> _Pass | None:
-        changes_ms = _PERTURBATION * largest_ms * (changed_from <= np.arange(slots)[:, None])
-        return forked(_replay, deployment, first.tape, delays_ms, changes_ms, shifted)
-
-    def repeats() -> bool:
-        gc.unfreeze()  # or a generator could be overlooked
-        generators = [each for each in gc.get_objects() if type(each) in _GENERATORS]
-        controls = (replay(np.full(agents, slots), generators) for _ in range(_CONTROLS))
-        return all(control and control.outputs == outputs for control in controls)
-
-    # Of two agents, each is changed before the other in one of the two orders.
-    places, suspects, is_random = np.random.default_rng(0).permutation(agents), set(), False
-    for order in places, agents - 1 - places:
-        changed_from = order * slots // max(agents - 1, 1)
-        if not (again := replay(changed_from)):
-            return broke_off
-        suspects |= {name for name, _ in again.shared.items() - first.shared.items()}
-        until = deployment.knowledge.first_slot + changed_from
-        differing = [
-            key
-            for key in outputs
-            if key[0] < until[key[1]] and again.outputs.get(key) != outputs[key]
-        ]
-        sizes_ms = {key: again.outputs[key].size_ms for key in differing if key in again.outputs}
-        leaks = [key for key, size_ms in sizes_ms.items() if size_ms > _LEAK_FACTOR * usual_ms]
-        if differing and not (leaks or is_random):
-            is_random = not repeats()
-            leaks = [] if is_random else differing
-        if leaks:
-            slot, agent = min(leaks)
-            cause = f"{listed(sorted(suspects))}, {_SHARED}" if suspects else _OTHER_CAUSES
-            raise RunError(
-                f"{deployment.scheme.label} moves information without a message: in slot {slot}, "
-                f"agent {quoted(names[agent])} depends on others' measurements that it was not "
-                f"sent. The likely cause is {cause}"
-            )
-    if suspects:
-        return (
-            f"no leak showed in the first {slots} slots, but the agents' measurements reach "
-            f"{listed(sorted(suspects))}, {_SHARED}"
-        )
+    `delays_ms` holds the first MOST_SLOTS of the run's `slots`. `names` are the agents'. Which
+    probes are lost is a secret worth leaking only if the run `has_gaps`.
+    """
+    usual_slots = max(_FEWEST_SLOTS, int(_SHARE_OF_SLOTS * slots))
+    try:
+        check = _LeakCheck(deployment, delays_ms[:usual_slots], names)
+        if check.first.suspects and usual_slots < len(delays_ms):
+            check = _LeakCheck(deployment, delays_ms, names)
+        check.shift_values()
+        if has_gaps:
+            check.swap_lost_probes()
+    except NoAnswer:
+        return BROKE_OFF
     return None
 
 
-class _TapedAgent:
-    """Stands in for an agent. It notes each call, and what comes of it."""
+class _LeakCheck:
+    """A tape of some slots, and its replays."""
 
-    def __init__(self, new: Callable[[int], Agent], me: int, taping: _Pass) -> None:
-        self._me, self._tape, self._outputs, self._calls = me, taping.tape, taping.outputs, 0
-        self._tape_call("new")
-        self._agent = new(me)
+    def __init__(self, deployment: Deployment, delays_ms: Floats, names: Sequence[str]) -> None:
+        self._deployment = deployment
+        self._delays_ms = delays_ms
+        self._names = names
+        self._largest_ms = float(np.fmax.reduce(np.abs(delays_ms), None, initial=1.0))
+        self.first = forked(self._record)
 
-    def choose_probes(self, slot: int) -> Ints:
-        self._tape_call("probe", slot)
-        self._output = self._outputs[slot, self._me] = _Output()
-        return self._agent.choose_probes(slot)
+    def shift_values(self) -> None:
+        for shift in _SHIFTS:
+            try:
+                self._check(partial(np.add, shift * self._largest_ms))
+                return
+            except NoAnswer:
+                if shift == _SHIFTS[-1]:
+                    raise
 
-    def open(self, measured_ms: Floats, _traces_rounds: bool = False) -> Session:
-        session = self.session = self._agent.open(measured_ms)
-        for name in "receive", "wake":
-            setattr(session, name, self._taped(name, getattr(session, name)))
-        self._note(session.outbox)
-        return session
+    def swap_lost_probes(self) -> None:
+        """Lose the probes that arrived, and let the lost ones arrive. That changes covariances."""
+        self._check(lambda delays_ms: np.where(np.isnan(delays_ms), self._largest_ms, np.nan))
 
-    def close(self) -> Report:
-        self._tape_call("close")
-        report = self._agent.close()
-        self._note([((), report.prediction.values.tobytes(), False)])
-        self._output.size_ms = float(np.fmax.reduce(np.abs(report.prediction.values), initial=0))
-        return report
+    def _check(self, change: Change) -> None:
+        slots = np.arange(len(self._delays_ms))
+        owner = self._deployment.knowledge.probe_plan.owner
+        for changed_from in self._orders_of_change():
+            is_changed = slots[:, None] >= changed_from[owner]
+            delays_ms = np.where(is_changed, change(self._delays_ms), self._delays_ms)
+            if leaks := self._leaks(self._replay(delays_ms), changed_from):
+                raise self._error(*min(leaks))
 
-    def _tape_call(self, method: str, *arguments: Any) -> None:
-        """Seed the global generators too, so that no agent's draws depend on another's."""
-        self._calls += 1
-        random.seed(seed := crc32(repr((self._me, self._calls)).encode()))
-        np.random.seed(seed)  # noqa: NPY002
-        self._tape.append(_Call(self._me, method, arguments))
+    def _orders_of_change(self) -> Iterator[Ints]:
+        """Yield, for each agent, the row from which it gets other measurements.
 
-    def _taped(self, name: str, method: Callable[..., None]) -> Callable[..., None]:
-        def taped(*arguments: Any) -> None:
-            self._tape_call(name, *arguments)
-            method(*arguments)
-            self._note(self.session.outbox)
+        Of two agents, each is changed before the other in one of the two orders.
+        """
+        agents = len(self._names)
+        places = np.random.default_rng(0).permutation(agents)
+        for order in places, agents - 1 - places:
+            yield order * len(self._delays_ms) // max(agents - 1, 1)
 
-        return taped
+    def _leaks(self, outputs: Outputs, changed_from: Ints) -> list[tuple[int, int]]:
+        """Return the slots and agents that differ from the tape, although their inputs did not."""
+        taped = self.first.tape.outputs
+        first_slot = self._deployment.knowledge.first_slot
+        differing = [
+            (slot, agent)
+            for slot, agent in taped
+            if slot < first_slot + changed_from[agent]
+            and outputs.get((slot, agent)) != taped[slot, agent]
+        ]
+        usual_ms = max([self._largest_ms, *(output.size_ms for output in taped.values())])
+        huge = [
+            key
+            for key in differing
+            if key in outputs and outputs[key].size_ms > _LEAK_FACTOR * usual_ms
+        ]
+        if huge or not differing:
+            return huge
+        return differing if self._is_repeatable else []
 
-    def _note(self, messages: Sequence[Outgoing]) -> None:
-        for peers, body, _ in messages:
-            self._output.checksum = hash((peers, crc32(body), self._output.checksum))
+    @cached_property
+    def _is_repeatable(self) -> bool:
+        """Whether the agents do the same again when shared generators draw other numbers."""
+        gc.unfreeze()  # or a generator could be overlooked
+        generators = [each for each in gc.get_objects() if type(each) in GENERATORS]
+        controls = (self._replay(self._delays_ms, generators) for _ in range(_CONTROLS))
+        return all(outputs == self.first.tape.outputs for outputs in controls)
+
+    def _error(self, slot: int, agent: int) -> RunError:
+        cause = f"{self.first.suspects}, {ADVICE}" if self.first.suspects else _OTHER_CAUSES
+        return RunError(
+            f"{self._deployment.scheme.label} moves information without a message: in slot {slot}, "
+            f"agent {quoted(self._names[agent])} depends on others' measurements that it was not "
+            f"sent. The likely cause is {cause}"
+        )
+
+    def _record(self) -> _FirstPass:
+        _silence()
+        variables = SharedVariables(self._deployment.scheme.users_classes)
+        started_s = time.process_time()
+        tape = record(self._deployment, self._delays_ms)
+        processor_s = time.process_time() - started_s
+        variables.look()
+        return _FirstPass(tape, processor_s, variables.names())
+
+    def _replay(self, delays_ms: Floats, advanced: Sequence[Any] = ()) -> Outputs:
+        """The generators `advanced` draw other numbers than they did in the first pass."""
+
+        def in_child() -> Outputs:
+            _silence()
+            # Processor time, so that a busy machine cannot use it up. The signal ends the process.
+            signal.signal(signal.SIGPROF, signal.SIG_DFL)
+            signal.setitimer(signal.ITIMER_PROF, _SLOWDOWN * self.first.processor_s + _EXTRA_S)
+            for generator in advanced:
+                generator.random()
+            return replay(self._deployment, self.first.tape.calls, delays_ms)
+
+        return forked(in_child)
 
 
-def _record(deployment: Deployment, delays_ms: Floats) -> _Pass:
-    driver, taping = SimulatedDriver(deployment), _new_pass()
-    vars(driver.host)["new_agent"] = partial(_TapedAgent, driver.host.new_agent, taping=taping)
-    for slot, row_ms in enumerate(delays_ms, deployment.knowledge.first_slot):
-        driver.run_slot(slot, row_ms)
-    return taping._replace(shared=_shared_variables(deployment.scheme.users_classes))
-
-
-def _replay(
-    deployment: Deployment,
-    tape: list[_Call],
-    delays_ms: Floats,
-    changes_ms: Floats,
-    shifted: Sequence[Any],
-) -> _Pass:
-    """`changes_ms` is slots × agents. The generators `shifted` draw other numbers than before."""
-    for generator in shifted:
-        generator.random()
-    host, agents, taping = Host(deployment, deployment.knowledge.graph.members), {}, _new_pass()
-    for me, method, arguments in tape:
-        try:
-            if method == "new":
-                agents[me] = _TapedAgent(host.new_agent, me, taping)
-            elif not (agent := agents.get(me)):
-                continue
-            elif method == "probe":
-                paths = agent.choose_probes(slot := arguments[0])
-                row = slot - deployment.knowledge.first_slot
-                agent.open(delays_ms[row, paths] + changes_ms[row, me]).outbox.clear()
-            elif method == "close":
-                agent.close()
-            else:
-                getattr(agent.session, method)(*arguments)
-                agent.session.outbox.clear()
-        except Exception:  # the taped messages need not suit an agent whose values have changed
-            agents.pop(me, None)
-    return _Pass([], taping.outputs, _shared_variables(deployment.scheme.users_classes))
-
-
-def _new_pass() -> _Pass:
-    # An unseeded NumPy generator then takes its entropy from Python's, which is seeded.
-    vars(np.random.bit_generator)["randbits"] = random.getrandbits
-    return _Pass([], {}, {})
-
-
-def _shared_variables(classes: list[type]) -> dict[str, int]:
-    """Return a checksum of the classes' attributes, and of the globals that their methods name."""
-    variables, checksums = {}, {}
-    for cls in classes:
-        for name, member in vars(cls).items():
-            variables[f"{cls.__qualname__}.{name}"] = member
-            for used in member.__code__.co_names if isinstance(member, FunctionType) else ():
-                variables[used] = member.__globals__.get(used)
-    for name, value in variables.items():
-        with suppress(Exception):
-            checksums[name] = 0 if type(value) in _GENERATORS else crc32(pickle.dumps(value))
-    return checksums
+def _silence() -> None:
+    """Drop what this process prints, so that a plug-in's output appears only once."""
+    sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: PTH123, SIM115

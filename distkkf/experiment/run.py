@@ -20,12 +20,14 @@ from distkkf.evaluation.reference import Reference
 from distkkf.evaluation.scores import Scores
 from distkkf.experiment.checkpoints import Checkpointer
 from distkkf.experiment.layout import Layout
-from distkkf.experiment.leaks import check_for_leaks, slots_to_check
+from distkkf.experiment.leaks import MOST_SLOTS, check_for_leaks
 from distkkf.experiment.memory import check_memory
 from distkkf.experiment.resolve import check_for_ranks, check_for_scheme, idle_settings
 from distkkf.experiment.setup import Experiment, OwnData
+from distkkf.experiment.shared_variables import SharedVariables
 from distkkf.experiment.summary import network_arrays, summarize
 from distkkf.experiment.tuning import tuned_options
+from distkkf.plugins import forget_files
 from distkkf.results.checkpoint import Checkpoint
 from distkkf.results.folder import CHECKPOINT, CHECKPOINT_MODEL
 from distkkf.results.run import RunRecord
@@ -53,6 +55,7 @@ def prepare(
     ranks_here: int = 1,
 ) -> tuple[Experiment, Layout]:
     """Read and check all input, so that nothing is refused after long work."""
+    forget_files()
     experiment = Experiment(scenario, own)
     is_open = scenario.consensus.acknowledge is None and experiment.scheme.delivery == "reliable"
     if backend == "udp" and is_open:
@@ -118,6 +121,7 @@ class Run:
                 self._team.share(experiment.model)
             self._blocks = PathBlocks(experiment.model, self._team)
             self._observer = observer = self._new_observer()
+            self._shared_variables = SharedVariables(experiment.scheme.users_classes)
             trace: Iterator[Floats] = islice(experiment.trace(), experiment.slots)
             self._train(observer, trace, progress)
             self._deployment = self._deploy(observer)
@@ -149,7 +153,7 @@ class Run:
             model,
             Reference(plan, experiment.scheme, scenario.acknowledges, learning),
             experiment.shared_work.new(Central, model, *inputs),
-            Judge(scenario, experiment.scheme, network.agents),
+            Judge(scenario, experiment.scheme, model, network.agents),
             Scores(["distributed"], output.forecast_slots or 0),
             Recorder(scenario, *sizes, ["distributed", *central_predictors(output)]),
             experiment.training_slots,
@@ -189,8 +193,12 @@ class Run:
         experiment, is_asked = self.experiment, self.experiment.scenario.scheme.check_leaks
         if not (experiment.scheme.users_classes if is_asked is None else is_asked):
             return trace
-        rows = list(islice(trace, slots_to_check(experiment.slots - experiment.first_slot)))
-        if warning := check_for_leaks(self._deployment, np.array(rows), experiment.network.agents):
+        rows = list(islice(trace, MOST_SLOTS))
+        slots, agents = experiment.slots - experiment.first_slot, experiment.network.agents
+        warning = check_for_leaks(
+            self._deployment, np.array(rows), slots, agents, experiment.has_gaps
+        )
+        if warning:
             experiment.warnings.append(warning)
         return chain(rows, trace)
 
@@ -215,6 +223,7 @@ class Run:
                     raise
                 return False
             observer.observe(delays_ms, result)
+            self._shared_variables.look(at_all=False)
             progress(slot + 1, slots)
             if observer.judge.deadlock or slot + 1 == slots:
                 return False
@@ -229,6 +238,7 @@ class Run:
         table, ranks = observer.recorder.table(), self._ranks
         summary = summarize(experiment, self._layout, observer, table, self._backend, ranks)
         summary |= self._driver.describe(experiment.network.agents)
+        summary["warnings"] += self._shared_variables.warnings()
         summary["model_bytes"] = self._model_bytes
         summary["wall_s"] = time.perf_counter() - self._started_s
         arrays = network_arrays(experiment, self._layout) | observer.recorder.arrays()

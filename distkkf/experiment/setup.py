@@ -138,6 +138,13 @@ class Experiment:
         """Call this once all files are read: one may have been rewritten meanwhile."""
         check_pins(self.scenario, current_pins(self.scenario, self._from_python))
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a probe can be lost while the agents run."""
+        if self._delays_ms is None:
+            return self.scenario.delays.gaps > 0
+        return bool(np.isnan(self._delays_ms[self.first_slot : self.slots]).any())
+
     def trace(self) -> Iterator[Floats]:
         """Yield every path's delay in ms, slot by slot, from the start."""
         if self._delays_ms is not None:
@@ -305,6 +312,13 @@ class Experiment:
         notes, warnings = overlap.remarks(file)
         self.notes += notes
         self.warnings += warnings
+        if self.is_synthetic:
+            # That is as it should be where the model was fitted to these very delays.
+            said = self.warnings if overlap.first_slot is None else self.notes
+            said.append(
+                "model.file sets only the filter: the synthetic delays follow the other keys of "
+                "[model], such as gamma and eta, and not that file"
+            )
         return overlap
 
     def _first_ms(self, slots: int) -> Floats:

@@ -59,8 +59,8 @@ def summarize(
         "slots": observer.slots_done,
         "training_slots": observer.slots_done - slots_run,
         "partial": observer.slots_done < experiment.slots,
-        "scheme": scheme.label,
-        "promise": scheme.promise,
+        "scheme": judge.as_run.label,
+        "promise": judge.as_run.promise,
         "protocol": consensus.protocol if "protocol" in scheme.reads else None,
         "step": scheme.step,
         "parameters": options | observer.parameters,
@@ -89,7 +89,7 @@ def summarize(
         "overruns": int(run["overrun"].sum()),
         "slot_stride": stride,
         "notes": notes,
-        "warnings": experiment.warnings + remarks,
+        "warnings": experiment.warnings + judge.as_run.warnings + judge.warnings() + remarks,
         "versions": {"python": platform.python_version()}
         | installed_versions()
         | plugin_versions(scenario, scheme),

@@ -1,6 +1,7 @@
 """What is kept of one cell."""
 
 import math
+import signal
 from typing import Literal, Self
 
 from pydantic import BaseModel
@@ -58,6 +59,12 @@ class Outcome(BaseModel, frozen=True):
     @classmethod
     def failure(cls, cause: str, refused: bool = False) -> Self:
         return cls(status="failed", error=cause, refused=refused)
+
+    @classmethod
+    def of_death(cls, status: int) -> Self:
+        """`status` is the exit status of the cell's process, or minus the signal that ended it."""
+        how = f"signal {-status}, {signal.strsignal(-status)}" if status < 0 else f"status {status}"
+        return cls.failure(f"its worker process died ({how})")
 
     @classmethod
     def of_run(cls, run: RunRecord) -> Self:

@@ -50,4 +50,5 @@ class Report:
     parameters: dict[str, float] = field(default_factory=dict)
     metrics: dict[str, list[float]] = field(default_factory=dict)
     by_round: dict[int, Prediction] | None = None  # None unless the observer asks for them
+    keys_read: set[str] = field(default_factory=set)  # of [consensus], by a user's protocol
     remarks: list[str] = field(default_factory=list)  # the run counts the slots that have each

@@ -1,6 +1,6 @@
 """A scheme: what an agent does in a slot, and what the rest of distkkf may know about that."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, ClassVar, NamedTuple, get_args
 
 from distkkf.arrays import Ints
@@ -37,6 +37,14 @@ class Sizes(NamedTuple):
     processes: int  # on this host
     covariance_entries: int  # coordinates² for a dense model, and far fewer for a structured one
     gain_columns: int  # held at once: one a probe for a dense model, and 1 for a structured one
+
+
+class AsRun(NamedTuple):
+    """A scheme as it turned out to run, where a user's protocol need not use every setting."""
+
+    label: str
+    promise: Promise
+    warnings: list[str]
 
 
 class Scheme:
@@ -127,6 +135,10 @@ class Scheme:
         for key in self.consensus.changed_keys:
             if key not in _GENERAL_KEYS | KEYS_BY_DELIVERY[self.delivery] | self.reads:
                 yield f"consensus.{key} has no effect on {self.label}"
+
+    def as_run(self, keys_read: Set[str]) -> AsRun:
+        """`keys_read` are those of [consensus] that a user's protocol has been seen to use."""
+        return AsRun(self.label, self.promise, [])
 
     def quantiser(self, model: Model, state: State, probes: Ints) -> Quantiser | None:
         """Return how agents that share this state round the next slot's values, if they do."""

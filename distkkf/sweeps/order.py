@@ -33,6 +33,14 @@ class Orders:
         return json.dumps([scenario.model_dump_json(exclude_unset=True), classes]).encode() + b"\n"
 
 
+def names_plugin(order: Order) -> bool:
+    """Whether the cell runs a user's class. To find that out loads none."""
+    text, _ = json.loads(order)
+    names = _names(Scenario.model_validate_json(text))
+    pairs = zip(_REGISTRIES, names, strict=True)
+    return not all(registry.built_in(name) for registry, name in pairs)
+
+
 def take_order(order: Order) -> Scenario:
     """Register the order's classes in this process, and return its scenario."""
     text, classes = json.loads(order)

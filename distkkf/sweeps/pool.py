@@ -2,7 +2,6 @@
 
 import os
 import select
-import signal
 import subprocess
 import sys
 import time
@@ -53,8 +52,7 @@ class LocalWorker:
             return Outcome.model_validate_json(line)
         status = process.wait()
         self.close()
-        how = f"signal {-status}, {signal.strsignal(-status)}" if status < 0 else f"status {status}"
-        return Outcome.failure(f"its worker process died ({how})")
+        return Outcome.of_death(status)
 
     def close(self) -> None:
         if self._process:

@@ -59,7 +59,7 @@ def test_where_it_cannot_work_agents_go_on_as_without_it_and_say_so(settings, ca
     monkeypatch.setattr(decoding, "MOST_AGENTS", 12)
     plain, result = (simulate(slots=2, **settings | more) for more in ({}, DECODE))
     np.testing.assert_array_equal(result.arrays["predicted"], plain.arrays["predicted"])
-    [warning] = result.summary["warnings"]
+    warning = result.summary["warnings"][-1]
     assert "in 2 of 2 slots, the agents averaged without decoding" in warning
     assert cause in warning
 

@@ -8,6 +8,7 @@ from running import distances_ms, flags, line, simulate
 
 import distkkf
 from distkkf.cli import main
+from distkkf.consensus.registry import PROTOCOLS
 from distkkf.results.cell import Outcome
 from distkkf.results.sweep_table import Setting
 
@@ -215,3 +216,37 @@ def test_a_mean_over_seeds_does_not_drop_the_seed_that_blew_up():
 def test_a_cell_that_matches_only_in_the_end_is_not_plainly_ok():
     figures = {"max_unflagged_deviation_ms": 162.0, "tolerance_ms": 1e-6}
     assert Outcome(status="ok", judged=True, figures=figures).standing == "ok in the end"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"links.loss": 0.05},
+        {"consensus.delivery": "datagram", "consensus.payload": "measurements"},
+        {"consensus.max_rounds": 38},  # close enough to pass, but not to be sure of that
+    ],
+    ids=str,
+)
+def test_giving_up_at_the_most_rounds_is_called_that(settings):
+    summary = simulate(**{"slots": 1, "consensus.max_rounds": 5} | settings).summary
+    assert "gave up at consensus.max_rounds" in summary["failure"]
+    assert "in 1 of 1 slot, agents gave up at consensus.max_rounds" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize("setting", [{"model.m0": 1e9}, {"model.sigma2": 1e-12}], ids=str)
+def test_a_miss_from_rounding_is_called_that(setting):
+    failure = simulate(consensus__protocol="tree", **setting).summary["failure"]
+    assert "rounding in double precision" in failure
+    assert next(iter(setting)) in failure
+
+
+def test_a_larger_miss_is_not_blamed_on_rounding():
+    class Biased(PROTOCOLS.find("tree")):
+        def run(self, task):
+            total, rounds, _ = yield from super().run(task)
+            return distkkf.Agreement(total + 1e-4, rounds)
+
+    distkkf.register_protocol("biased", Biased)
+    failure = simulate(consensus__protocol="biased").summary["failure"]
+    assert failure.endswith("further from the reference than the tolerance")

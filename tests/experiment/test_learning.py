@@ -233,3 +233,10 @@ def test_the_schedule_by_hand():
     assert list(FitSchedule(100).fits(0, 999)) == [100]
     assert list(FitSchedule(100, 30).fits(100, 190)) == [130, 160]
     assert list(FitSchedule(100, 50, (20, 90, 200)).fits(0, 201)) == [20, 70, 90, 100, 150, 200]
+
+
+def test_one_agent_with_too_few_slots_does_not_keep_the_others_from_a_refit():
+    crash = {"kind": "crash", "node": next(iter(GRAPH)), "from_slot": 35, "until_slot": 37}
+    result = simulate(GRAPH, faults=[crash], **LEARNING | TREE)
+    assert result.ok
+    assert result.summary["warnings"] == []

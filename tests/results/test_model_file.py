@@ -4,9 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from running import simulate
 from small_models import LINKS, ROUTING, dense_basis, random_model
 from structured_models import random_structured_model, unpacked
 
+from distkkf.cli import main
 from distkkf.errors import InputError
 from distkkf.results.model_file import StoredModel, load_model, save_model
 
@@ -137,3 +139,25 @@ def test_a_flipped_byte_is_refused_or_harmless(tmp_path):
         except InputError:
             continue
         assert_allclose(model.delays_ms(np.array([1.0, 2, 3])), [14, 25])
+
+
+def test_a_run_says_that_synthetic_delays_do_not_follow_the_file(tmp_path):
+    file = tmp_path / "model.npz"
+    (scenario := tmp_path / "s.toml").touch()
+    assert (
+        main(
+            [
+                "fit",
+                str(scenario),
+                "--set",
+                "slots=40",
+                "--set",
+                "model.fit=paper",
+                "--out",
+                str(file),
+            ]
+        )
+        == 0
+    )
+    [warning] = simulate(model__file=str(file), seed=2).summary["warnings"]
+    assert "synthetic delays follow the other keys of [model]" in warning

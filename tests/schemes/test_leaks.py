@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pinned
 import pytest
-from running import command, flags, line, simulate
+from running import ROOT, command, flags, line, run_in, simulate
 
 import distkkf
 from distkkf.schemes.local import LocalNode
@@ -35,7 +35,7 @@ def run_node(estimate, talk=None, settings=(), **attributes):
     members = {"estimate": estimate} | ({"talk": talk} if talk else {}) | attributes
     node = type("Node", (distkkf.Node,), members)
     distkkf.register_scheme("mine", type("Mine", (distkkf.Scheme,), {"Node": node}))
-    return simulate(scheme__name="mine", slots=8, **dict(settings))
+    return simulate(scheme__name="mine", **{"slots": 8} | dict(settings))
 
 
 def filtered(node, values_ms):
@@ -193,10 +193,83 @@ def test_no_built_in_scheme_leaks(settings, faults):
 def test_a_leak_that_begins_later_gets_a_warning():
     def estimate(self, heard):
         self.seen.update(zip(self.paths, self.measured_ms, strict=True))
-        return np.full(self.model.paths, max(self.seen.values()) if self.slot > 5 else 0)
+        return np.full(self.model.paths, max(self.seen.values()) if self.slot > 25 else 0)
 
-    [warning] = run_node(estimate, seen={}).summary["warnings"]
-    assert "the agents' measurements reach 'Node.seen'" in warning
+    [warning] = run_node(estimate, seen={}, settings={"slots": 30}).summary["warnings"]
+    assert "the run changed 'Node.seen'" in warning
+
+
+def plug_in(name):
+    return str(ROOT / "tests" / "plug_ins" / name)
+
+
+@pytest.mark.slow
+def test_a_leak_in_every_fifth_slot_is_found():
+    with pytest.raises(distkkf.RunError, match=r"in slot 4, .* 'EveryFifth\.Node\.nodes'"):
+        simulate(scheme__name=plug_in("leaks.py:EveryFifth"), slots=10)
+
+
+@pytest.mark.slow
+def test_reading_covariances_is_a_leak_only_where_probes_are_lost():
+    name = plug_in("leaks.py:FreeCovariances")
+    assert simulate(scheme__name=name).ok
+    with pytest.raises(distkkf.RunError, match=r"'FreeCovariances\.Node\.covariances'"):
+        simulate(scheme__name=name, delays__gaps=0.2)
+
+
+@pytest.mark.slow
+def test_a_loop_with_an_absolute_tolerance_is_checked_in_bounded_time(tmp_path):
+    settings = {"scheme.name": plug_in("leaks.py:Honest"), "slots": 5}
+    assert run_in(tmp_path / "out", **settings).summary["warnings"] == []
+
+
+class Board:
+    def __init__(self):
+        self.values = np.zeros(3)
+
+
+BOARD = Board()
+CLEARED = []
+
+
+def note_on_the_board(value):
+    BOARD.values[0] = value
+
+
+def writes_through_a_helper(self):
+    note_on_the_board(self.measured_ms.sum())
+
+
+def writes_a_default(self, kept=[]):  # noqa: B006
+    kept.append(1)
+
+
+def makes_a_class_attribute(self):
+    type(self).made = 1
+
+
+def writes_and_clears_later(self):
+    CLEARED[:] = [1] * (self.slot == 25)
+
+
+@pytest.mark.parametrize(
+    ("write", "name"),
+    [
+        (writes_through_a_helper, "BOARD"),
+        (writes_a_default, "a default argument of writes_a_default"),
+        (makes_a_class_attribute, "the attributes of Node"),
+        (writes_and_clears_later, "CLEARED"),
+    ],
+)
+def test_any_change_of_shared_state_gets_a_warning(write, name):
+    def estimate(self, heard):
+        if self.slot >= 25:
+            write(self)
+        return self.update_alone()
+
+    settings = {"slots": 28, "scheme.check_leaks": False, "graph": line(1, 1)}
+    [warning] = run_node(estimate, settings=settings).summary["warnings"]
+    assert f"the run changed '{name}'," in warning
 
 
 @pytest.mark.slow

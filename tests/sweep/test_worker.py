@@ -3,11 +3,11 @@ import signal
 from distkkf import load_scenario
 from distkkf.evaluation.observer import Observer
 from distkkf.sweeps.order import Orders
-from distkkf.sweeps.worker import run_cell
+from distkkf.sweeps.worker import CellRunner
 
 
 def outcome_of(settings):
-    return run_cell(Orders().of(load_scenario(None, settings)))
+    return CellRunner().run(Orders().of(load_scenario(None, settings)))
 
 
 def test_a_cell_cut_short_by_a_signal_is_not_done(monkeypatch):

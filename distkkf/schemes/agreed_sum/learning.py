@@ -86,16 +86,20 @@ class LearningAgent(SideAgent):
         windows, sources = [self._window], cast(tuple[int, ...], (context.me,))
         if not context.knowledge.parts.holds_all_values:
             windows, sources = (yield from self._collect(mailbox)), graph.members
+        has_too_few = False
         if windows:
             table_ms = learning.table_ms(slot, windows)
-            if not (state := learning.fitted(table_ms)):
-                context.report.remarks.append("the agents held too few slots to fit a new model")
+            state = learning.fitted(table_ms)
+            has_too_few = state is None
             fit, state, digest = context.cache(_as_sent, state or shared.state)
             fit = fit._replace(number=learning.due(slot), sources=sources)
             shared = shared._replace(state=state, fit=fit)
             # An agent that was down or cut off has fewer values, and so gives way.
             merit = History(1 + int(np.count_nonzero(~np.isnan(table_ms))), digest)
-        return (yield from reconcile(mailbox, context, shared, merit, TRAINING))[0]
+        shared, best = yield from reconcile(mailbox, context, shared, merit, TRAINING)
+        if has_too_few and best == merit:  # or else it has been sent another agent's fit
+            context.report.remarks.append("the agents held too few slots to fit a new model")
+        return shared
 
     def _collect(self, mailbox: Mailbox) -> Conversation[list[Window]]:
         """Send all measurements up the tree. Return them at the root, and nothing elsewhere."""

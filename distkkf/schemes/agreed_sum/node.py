@@ -1,13 +1,13 @@
 """The base of the nodes that find a sum by a protocol, over reliable delivery."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, cast
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.estimation.filter.model import Model
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.plugins import users_classes
+from distkkf.schemes.agreed_sum.checked_protocol import CheckedProtocol
 from distkkf.schemes.agreed_sum.payload import Payload
 from distkkf.schemes.context import CommonKnowledge, NodeContext
 from distkkf.schemes.node import Node
@@ -38,13 +38,8 @@ class SumNode(Node):
 
     def agree(self, protocol: Protocol, task: Task) -> Conversation[Agreement]:
         task.remarks = self.context.report.remarks
-        agreement = yield from protocol.run(task)
-        if not (isinstance(agreement, Agreement) and np.shape(agreement.total) == task.term.shape):
-            raise TypeError(
-                f"{type(protocol).__qualname__}.run must return a distkkf.Agreement, whose total "
-                f"has the term's shape, {task.term.shape}"
-            )
-        return agreement
+        task.keys_read = self.context.report.keys_read
+        return protocol.run(task)
 
     def note_outcome(self, agreement: Agreement) -> None:
         self.rounds = agreement.rounds
@@ -52,4 +47,7 @@ class SumNode(Node):
 
 
 def _new_protocol(knowledge: CommonKnowledge, graph: NeighbourGraph) -> Protocol:
-    return knowledge.parts.protocol(graph, knowledge.settings)
+    cls = knowledge.parts.protocol
+    if users_classes(cls):
+        return cast(Protocol, CheckedProtocol(cls, graph, knowledge.settings))
+    return cls(graph, knowledge.settings)

@@ -1,6 +1,6 @@
 """What the agreed sum declares. Most of it follows from its protocol, in [consensus]."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from distkkf.arrays import Ints
 from distkkf.consensus.protocol import OPTIONAL_KEYS
@@ -13,6 +13,7 @@ from distkkf.plugins import users_classes
 from distkkf.scenario.options import check_promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.agent import Agent
+from distkkf.schemes.agreed_sum.checked_protocol import PACK
 from distkkf.schemes.agreed_sum.checker import OneStateChecker
 from distkkf.schemes.agreed_sum.learning import CheckedLearningAgent, LearningAgent
 from distkkf.schemes.agreed_sum.learning_checker import LearningChecker
@@ -24,8 +25,21 @@ from distkkf.schemes.agreed_sum.variants import PAYLOADS, node_for
 from distkkf.schemes.checked_agent import CheckedAgent
 from distkkf.schemes.checker import Checker
 from distkkf.schemes.context import NodeContext
-from distkkf.schemes.scheme import KEYS_BY_DELIVERY, Scheme, Sizes
+from distkkf.schemes.scheme import KEYS_BY_DELIVERY, AsRun, Scheme, Sizes
 from distkkf.transport.mailbox import TAG_BYTES
+
+_TO_BE_DECODED = ", to be decoded"
+# The keys that are left to the protocol, and what it must read to be affected by each.
+_READ_AS = {
+    "rho": "self.settings.rho",
+    "relaxation": "self.settings.relaxation",
+    "finish": "self.settings.finish",
+    "rounds": "self.settings.rounds",
+    "max_rounds": "self.settings.max_rounds",
+    "centre": "self.settings.centre",
+    "encoding": "self.settings.encoding, or calls pack",
+    "warm_start": "task.start",
+}
 
 
 class AgreedSum(Scheme):
@@ -56,7 +70,7 @@ class AgreedSum(Scheme):
         if self.step:
             self.label = f"{self._name} on innovations at step {consensus.step:g}"
         elif consensus.finish == "decode" and "finish" in protocol.reads:
-            self.label += ", to be decoded"
+            self.label += _TO_BE_DECODED
             if consensus.rounds and self._is_reliable:
                 self.cannot_learn = "after too few rounds to decode, each has a filter of its own"
                 self.needs_dense_model = (
@@ -113,28 +127,70 @@ class AgreedSum(Scheme):
                 f"{self._name} declares no promise, so it is taken as exact; set promise = "
                 '"exact", "eventual" or "near" in its class'
             )
-        if self.consensus.rounds and protocol.exact:
-            yield f"consensus.rounds has no effect on {self._name}, which is exact"
-        changed = self.consensus.changed_keys
-        if self.users_classes:  # which may read any of these keys
-            changed = [key for key in changed if key in ("neighbours", "step", "encoding")]
-        for key in changed:
-            if key in OPTIONAL_KEYS and key not in protocol.reads:
+        consensus = self.consensus
+        if not self._is_watched:
+            for key in self._keys_unused_by_built_in():
                 yield f"consensus.{key} has no effect on {self._name}"
-        is_averaged = not protocol.exact
-        idle_keys = {
-            "centre": not protocol.needs_centre,
-            "neighbours": protocol.needs_centre,
-            "max_rounds": not is_averaged or self.consensus.rounds,
-            "warm_start": not is_averaged,
-        }
-        yield from (
-            f"consensus.{k} has no effect on {self._name}" for k in changed if idle_keys.get(k)
-        )
-        if (idle := "encoding" if self.step else "step") in changed:
-            yield f"consensus.{idle} has no effect on the payload {self.consensus.payload}"
-        if self.consensus.warm_start and not self.consensus.starts_warm:
+        elif "neighbours" in consensus.changed_keys and protocol.needs_centre:
+            yield f"consensus.neighbours has no effect on {self._name}"
+        if not self._is_watched and consensus.rounds and protocol.exact:
+            yield f"consensus.rounds has no effect on {self._name}, which is exact"
+        unused_by_payload = "encoding" if self.step else "step"
+        if unused_by_payload in consensus.changed_keys:
+            yield f"consensus.{unused_by_payload} has no effect on the payload {consensus.payload}"
+        if consensus.warm_start and not consensus.starts_warm:
             yield "consensus.warm_start has no effect where fixed rounds are decoded"
+
+    @property
+    def _is_watched(self) -> bool:
+        """Whether only the run can show which keys its protocol uses."""
+        return bool(self.users_classes) and self._is_reliable
+
+    def _keys_unused_by_built_in(self) -> list[str]:
+        protocol = self.protocol
+        unused = {key: key not in protocol.reads for key in OPTIONAL_KEYS}
+        unused["centre"] = not protocol.needs_centre
+        unused["neighbours"] = protocol.needs_centre
+        unused["max_rounds"] = protocol.exact or bool(self.consensus.rounds)
+        unused["warm_start"] = protocol.exact
+        return [key for key in self.consensus.changed_keys if unused.get(key)]
+
+    def as_run(self, keys_read: Set[str]) -> AsRun:
+        if not keys_read:  # the protocol is built in, or has not run yet
+            return super().as_run(keys_read)
+        consensus, label = self.consensus, self.label
+        unread = self._keys_for_protocol() - keys_read
+        warnings = [
+            f"consensus.{key} has no effect on {self._name}, which never reads {_READ_AS[key]}"
+            for key in consensus.changed_keys
+            if key in unread
+        ]
+        in_encoding = f" in {consensus.encoding}"
+        if "encoding" in unread:
+            label = label.replace(in_encoding, "")
+        elif PACK in keys_read and consensus.encoding != "float64" and not self.protocol.exact:
+            label = label.replace(in_encoding, f" in layers of {consensus.encoding}")
+            warnings.append(
+                f"consensus.encoding: {self._name} sends through pack, which keeps each value to "
+                f"the tolerance; so it sends several layers of {consensus.encoding} where a "
+                "built-in averaging sends one"
+            )
+        if "finish" in unread:
+            label = label.replace(_TO_BE_DECODED, "")
+        is_held_to_tolerance = "rounds" in unread and self.protocol.promise != "near"
+        return AsRun(label, "exact" if is_held_to_tolerance else self.promise, warnings)
+
+    def _keys_for_protocol(self) -> set[str]:
+        """Return the keys that are set, and that have an effect only if the protocol reads them."""
+        consensus = self.consensus
+        keys = _READ_AS.keys() & consensus.changed_keys
+        if self.step:  # that has a warning of its own
+            keys.discard("encoding")
+        if self.protocol.needs_centre:
+            keys.discard("centre")
+        if consensus.max_rounds > ConsensusSettings().max_rounds:  # it lets a long loop go on
+            keys.discard("max_rounds")
+        return keys
 
     def versions(self) -> dict[str, str]:
         return PROTOCOLS.versions(self.consensus.protocol)
