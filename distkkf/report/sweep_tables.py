@@ -18,16 +18,21 @@ from distkkf.report.table import Table
 from distkkf.results.cell import METRIC
 from distkkf.results.folder import LATEX_TABLE, Folder
 from distkkf.results.sweep_table import PRESET, Setting, Sweep, as_text
-from distkkf.text import figure, size
+from distkkf.text import figure
 
 Column = tuple[str, str, Callable[[Mean], str]]  # heading, figure, how it is written
+
+
+def _kilobytes(count: float) -> str:
+    """Bytes in one unit, so that the rows of a column can be compared at a glance."""
+    return f"{figure(count / 1000)} kB"
 
 
 def _plain(write: Callable[[float], str]) -> Callable[[Mean], str]:
     return lambda mean: write(mean.value)
 
 
-_FIGURE, _SIZE, _SHARE = _plain(figure), _plain(size), _plain("{:.1%}".format)
+_FIGURE, _SIZE, _SHARE = _plain(figure), _plain(_kilobytes), _plain("{:.1%}".format)
 _RATIOS: list[Column] = [
     ("NMSPE ratio", "nmspe_over_centralized", Mean.as_ratio),
     ("MAE ratio", "mae_over_centralized", Mean.as_ratio),
@@ -87,8 +92,8 @@ def fewest_bytes(entries: list[Entry]) -> Table:
     for name, family in by_family(entries).items():
         rows.append([name, front(family)[-1].error.as_ratio()])
         for entry in (cheapest_within(family, loss) for loss in LOSSES):
-            rows[-1] += [size(entry.wire_bytes) if entry else "none"]
-            rows[-1] += [size(entry.total_bytes) if entry and entry.probe_bytes else ""]
+            rows[-1] += [_kilobytes(entry.wire_bytes) if entry else "none"]
+            rows[-1] += [_kilobytes(entry.total_bytes) if entry and entry.probe_bytes else ""]
     return Table(headings, rows, 1).without_blank_columns()
 
 
@@ -98,9 +103,11 @@ def _budget_rows(entries: list[Entry]) -> list[list[str]]:
         if 0 < entry.every_path_bytes <= entry.total_bytes:
             break
         error = " ± ".join(figure(ms2) for ms2 in entry.error_all_paths_ms2 if ms2 is not None)
-        rows.append([entry.name, size(entry.total_bytes), size(entry.probe_bytes), error])
+        rows.append(
+            [entry.name, _kilobytes(entry.total_bytes), _kilobytes(entry.probe_bytes), error]
+        )
     if line_bytes := entries[0].every_path_bytes:
-        rows.append(["probing every path", size(line_bytes), size(line_bytes), "0"])
+        rows.append(["probing every path", _kilobytes(line_bytes), _kilobytes(line_bytes), "0"])
     return rows
 
 

@@ -22,9 +22,15 @@ _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"r
 # \@nodocument is \relax once a document has begun.
 _LATEX = r"""% \input this file in a document, or compile it by itself.
 \expandafter\ifx\csname @nodocument\endcsname\relax \let\distkkfend\relax \else
-  \documentclass{article} \usepackage[a3paper, margin=1cm]{geometry} \pagestyle{empty}
-  \begin{document} \noindent \def\distkkfend{\end{document}} \fi
+  \documentclass{article} \usepackage[papersize={WIDTHmm,420mm}, margin=1cm]{geometry}
+  \pagestyle{empty} \begin{document} \noindent \def\distkkfend{\end{document}} \fi
 """
+_ON_FLOATS = "% This table spans pages, so do not put it in a float.\n"
+_BETWEEN_PARTS = "\\par\\bigskip\\noindent\n"
+_ROWS_ON_A_PAGE = 35  # what fits on a page of a 12 pt article
+_A3_WIDTH_MM = 297
+_WIDEST_PAPER_MM = 5000  # TeX has no much larger length
+_CHARACTER_MM = 2.4  # a generous mean at 10 pt
 
 
 class Table(NamedTuple):
@@ -48,13 +54,38 @@ class Table(NamedTuple):
         return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
 
     def latex(self) -> str:
-        """The table itself needs no package, and holds only ASCII."""
+        """The table needs no package, and holds only ASCII.
+
+        LaTeX cannot break a tabular, so a long table is several, each with the headings.
+        """
+        starts = range(0, max(len(self.rows), 1), _ROWS_ON_A_PAGE)
+        parts = [self._tabular(self.rows[start : start + _ROWS_ON_A_PAGE]) for start in starts]
+        remark = _ON_FLOATS if len(parts) > 1 else ""
+        preamble = _LATEX.replace("WIDTH", str(self._paper_width_mm()))
+        return preamble + remark + _BETWEEN_PARTS.join(parts) + "\\distkkfend\n"
+
+    def _tabular(self, rows: list[list[str]]) -> str:
         columns = "l" * self.text_columns + "r" * (len(self.headings) - self.text_columns)
-        head, *body = (
-            " & ".join(map(_as_latex, row)) + r" \\" for row in (self.headings, *self.rows)
-        )
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"]
-        return _LATEX + "\n".join([*lines, r"\end{tabular}%", r"\distkkfend", ""])
+        lines = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\hline",
+            _latex_row(self.headings),
+            r"\hline",
+            *map(_latex_row, rows),
+            r"\hline",
+            r"\end{tabular}%",
+        ]
+        return "\n".join(lines) + "\n"
+
+    def _paper_width_mm(self) -> int:
+        """The width of A3, or more if the columns may need it."""
+        columns = zip(self.headings, *self.rows, strict=True)
+        characters = sum(max(map(len, cells)) + 2 for cells in columns)
+        return min(max(_A3_WIDTH_MM, round(_CHARACTER_MM * characters)), _WIDEST_PAPER_MM)
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(_as_latex, cells)) + r" \\"
 
 
 def _shortened(text: str) -> str:

@@ -17,6 +17,7 @@ from distkkf.report.picks import picks
 from distkkf.report.style import paper_style, users_style
 from distkkf.report.sweep_page import write_sweep_report
 from distkkf.report.sweep_tables import further_tables, main_table
+from distkkf.report.table import Table
 from distkkf.results.cell import Outcome
 from distkkf.results.folder import Folder
 from distkkf.results.sweep_table import Grid, Sweep
@@ -78,7 +79,7 @@ def test_the_table_gives_both_ratios_and_marks_what_is_efficient_or_broken():
     assert efficient == ["silent", "a, 2", "a, 3", "b, 3", "b, 4"]
     assert rows["a, 3"]["NMSPE ratio"] == "1.090 ± 0.635"  # 12.706 standard errors of 0.05
     assert rows["silent"]["MAE ratio"].startswith("2.225")
-    assert (rows["a, 3"]["probes"], rows["a, 3"]["rate"]) == ("500 B", "0.1")
+    assert (rows["a, 3"]["probes"], rows["a, 3"]["rate"]) == ("0.5 kB", "0.1")
     assert table.rows[-1][:3] == ["broken", "failed", ""]
 
 
@@ -86,8 +87,8 @@ def test_each_family_has_its_fewest_bytes_with_and_without_probes():
     [(_, _, table)] = further_tables(made_up())
     assert [[row[0], *row[2:]] for row in table.rows] == [
         ["silent", "none", "", "none", ""],
-        ["a", "none", "", "100 B", "600 B"],
-        ["b", "300 B", "800 B", "300 B", "800 B"],
+        ["a", "none", "", "0.1 kB", "0.6 kB"],
+        ["b", "0.3 kB", "0.8 kB", "0.3 kB", "0.8 kB"],
     ]
 
 
@@ -121,10 +122,10 @@ def test_an_entry_with_other_probes_competes_for_a_budget_and_not_for_the_pick()
     assert advice(sweep)["Within 1 %"][0].startswith("pick b, 3")
     *_, (_, _, budget) = further_tables(sweep)
     assert [(row[0], row[1], row[3].split()[0]) for row in budget.rows] == [
-        ("few", "110 B", "3"),
-        ("a, 2", "550 B", "1.11"),
-        ("a, 3", "600 B", "1.09"),
-        ("b, 3", "800 B", "1.01"),
+        ("few", "0.11 kB", "3"),
+        ("a, 2", "0.55 kB", "1.11"),
+        ("a, 3", "0.6 kB", "1.09"),
+        ("b, 3", "0.8 kB", "1.01"),
         ("probing every path", "1 kB", "0"),
     ]
 
@@ -194,3 +195,32 @@ def test_the_table_compiles_by_itself_and_within_a_paper(tmp_path, file):
     line = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "-no-shell-escape", file]
     done = subprocess.run(line, cwd=tmp_path, capture_output=True, timeout=60)
     assert done.returncode == 0, (tmp_path / file).with_suffix(".log").read_text("latin-1")
+
+
+def test_a_column_of_bytes_has_one_unit():
+    table = main_table(made_up({"a": (50, 1, 1, 1), "b": (5e3, 1, 1, 1), "c": (5e6, 1, 1, 1)}))
+    column = table.headings.index("wire")
+    assert {row[column] for row in table.rows} == {"0.05 kB", "5 kB", "5,000 kB"}
+
+
+@pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("pdftotext")),
+    reason="it needs LaTeX and Poppler",
+)
+@pytest.mark.parametrize(("file", "columns"), [("table", 2), ("table", 30), ("paper", 2)])
+@pytest.mark.slow
+def test_a_large_table_keeps_every_cell_on_its_pages(tmp_path, file, columns):
+    rows = [[f"row{row}column{column}" for column in range(columns)] for row in range(150)]
+    (tmp_path / "table.tex").write_text(Table(["heading"] * columns, rows, 1).latex())
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass[12pt]{article}\begin{document}Text.\par\input{table}\end{document}"
+    )
+    for line in (
+        ["pdflatex", "-halt-on-error", "-interaction=batchmode", f"{file}.tex"],
+        ["pdftotext", f"{file}.pdf"],  # which leaves out what lies off the page
+    ):
+        subprocess.run(line, cwd=tmp_path, capture_output=True, timeout=60, check=True)
+    text = (tmp_path / f"{file}.txt").read_text()
+    assert {cell for row in rows for cell in row} <= set(text.split())
+    assert all("heading" in page for page in text.split("\f") if "row" in page)
+    assert "Overfull" not in (tmp_path / f"{file}.log").read_text("latin-1")
