@@ -19,6 +19,7 @@ from distkkf.results.run import RunRecord, claim_folder, read_run, write_run
 from distkkf.results.sweep_table import Grid, Sweep
 from distkkf.runtime.mpi.driver import host_agents
 from distkkf.runtime.mpi.job import difference, join
+from distkkf.scenario.arguments import check_arguments, wrong_type
 from distkkf.scenario.loading import flattened
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Backend, Scenario
@@ -28,6 +29,7 @@ from distkkf.scenario.schema import Backend, Scenario
 class Result(RunRecord):
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the output folder, with the report unless `output.report` is false."""
+        check_arguments(folder=folder)
         output = claim_folder(Path(folder), self.scenario, overwrite)
         output.remove([CHECKPOINT])  # an earlier run's, which would not match
         write_run(self, output)
@@ -39,6 +41,7 @@ class Result(RunRecord):
 
 def load_result(folder: str | Path) -> Result:
     """Read an output folder."""
+    check_arguments(folder=folder)
     return Result(**vars(read_run(Path(folder))))
 
 
@@ -63,6 +66,7 @@ def run(
     with join(host_agents, _settings(scenario)) if has_ranks else nullcontext() as world:
         if has_ranks and world is None:
             return None
+        check_arguments(scenario=scenario, progress=progress)
         job = Run(scenario, world, OwnData(graph, delays, paths), cast(Backend, backend))
         if world and (differs := difference(world)):
             text = f"{differs}; the ranks of a job run one scenario, which is that of rank 0"
@@ -95,6 +99,8 @@ def sweep(
     """
     from distkkf.sweeps.grid import make_grid
 
+    check_arguments(scenario=scenario, vary=vary or None, seeds=seeds)
+    check_arguments(out=out, jobs=jobs, progress=progress)
     grid = make_grid(vary or {}, scenario.seed, seeds)
     return _run_grid(scenario, grid, out, jobs, overwrite, progress)
 
@@ -117,6 +123,10 @@ def compare(
     """
     from distkkf.sweeps.compare import comparison
 
+    check_arguments(scenario=scenario, families=families, only=only, without=without, seeds=seeds)
+    check_arguments(out=out, jobs=jobs, progress=progress)
+    if families and isinstance(families, Mapping):  # its keys would pass for the files' names
+        raise wrong_type("families", families, "a TOML file's name")
     files = list(map(Path, _several(families)))
     resumed = None if out is None or overwrite else Path(out)
     shared, grid, notes = comparison(

@@ -19,6 +19,17 @@ IN_SECONDS = (
 SETTINGS = {name: {"unit": "s"} for name in IN_SECONDS}
 SETTINGS["per-path-files"] = {"file_pattern": "dataset-{source}-{target}.csv"}
 
+T0 = 1_709_287_200  # 2024-03-01T10:00:00Z
+ROWS = [
+    (T0 + 60 * t, *ends, 10.0 + 3 * t + k) for t in range(3) for k, ends in enumerate(["ab", "ba"])
+]
+
+
+def table(header, row, title=""):
+    """`row` is a template with {t}, {s}, {d} and {v}, and {n} for the round."""
+    lines = [row.format(t=t, s=s, d=d, v=v, n=(t - T0) // 60, us=v * 1e3) for t, s, d, v in ROWS]
+    return "\n".join([*filter(None, [title]), header, *lines]) + "\n"
+
 
 def input_of(name):
     [found] = [path for path in (SAMPLES / name).iterdir() if path.name != "expected.csv"]

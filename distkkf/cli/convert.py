@@ -4,6 +4,7 @@ import csv
 import io
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -17,12 +18,13 @@ from distkkf.results.files import claim_file, write_file
 from distkkf.scenario.loading import load_scenario, parse_setting
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
+from distkkf.scenario.toml_text import read_toml
 from distkkf.text import counted, inert, place
 
 
 def execute(arguments: Namespace) -> bool:
     source, out = arguments.scenario, arguments.out
-    if arguments.topology and not is_scenario(source):
+    if arguments.topology and _is_topology(source):
         settings = dict(map(parse_setting, arguments.settings))
         scenario = load_scenario(None, {"network.topology": str(source)} | settings)
     else:
@@ -35,6 +37,19 @@ def execute(arguments: Namespace) -> bool:
     write_file(out, text.getvalue())
     say([f"Wrote {out}"])
     return True
+
+
+def _is_topology(file: Path) -> bool:
+    """An emulator's topology may have sections too, such as `[links]`, but it is no scenario."""
+    if not is_scenario(file):
+        return True
+    if file.suffix.lower() == ".toml" or not file.is_file():
+        return False
+    try:
+        values, _ = read_toml(file)
+    except InputError:
+        return True
+    return not values.keys() & Scenario.model_fields.keys()
 
 
 def _measurements(scenario: Scenario) -> Iterator[Iterable[str]]:
@@ -79,9 +94,13 @@ def _links(scenario: Scenario) -> Iterator[Iterable[str]]:
     graph, warnings = load_topology(source)
     sizes = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
     say([f"{origin_of(source)}: {sizes}"], warnings)
-    yield "source", "target", "latency_ms"
-    for one, other, latency_ms in graph.edges(data="latency_ms"):
-        yield inert(one), inert(other), _number(latency_ms)
+    keys = ["latency_ms"]
+    if any("bandwidth_mbps" in link for _, _, link in graph.edges(data=True)):
+        keys.append("bandwidth_mbps")
+    yield "source", "target", *keys
+    for one, other, link in graph.edges(data=True):
+        values = [_number(link[key]) if key in link else "" for key in keys]
+        yield inert(one), inert(other), *values
 
 
 def _number(value: float) -> str:

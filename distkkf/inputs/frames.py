@@ -11,6 +11,7 @@ from distkkf.inputs.delays.legends import parse_legend
 from distkkf.inputs.formats.pandas_csv import heading_of
 from distkkf.inputs.records import Records
 from distkkf.network.names import clean_name, loose_name, split_path
+from distkkf.scenario.arguments import wrong_type
 from distkkf.text import quoted
 
 FRAME = "the DataFrame"
@@ -26,6 +27,21 @@ def column_names(delays: Any) -> list[str] | None:
     headings = _headings(delays, columns)
     legends = [parse_legend(h) if h.startswith("(") else None for h in headings]
     return ["->".join(at[:2]) if at else h for h, at in zip(headings, legends, strict=True)]
+
+
+def as_array(delays: Any) -> np.ndarray:
+    """Take what is neither a file nor a DataFrame as slots × paths."""
+    try:
+        array = np.asanyarray(delays)
+    except ValueError:
+        raise InputError(
+            "delays: its rows differ in length; put NaN where one is missing"
+        ) from None
+    if array.ndim == 0:
+        raise wrong_type(
+            "delays", delays, "an array of slots × paths, a DataFrame or a file's name"
+        )
+    return array
 
 
 def check_same_paths(columns: Sequence[str], paths: Sequence[str]) -> None:

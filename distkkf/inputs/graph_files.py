@@ -8,57 +8,63 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
-import numpy as np
 
 from distkkf.errors import InputError
-from distkkf.inputs.graphs import repetita, rocketfuel, sndlib
-from distkkf.inputs.headings import parse_heading
-from distkkf.inputs.link_values import LINK_UNITS
-from distkkf.inputs.numbers import read_numbers
-from distkkf.inputs.table import having, read_table
-from distkkf.text import place, printable, quoted, read_text
+from distkkf.inputs.compressed import unpacked
+from distkkf.inputs.graphs import adjacency, edge_list, link_table, repetita, rocketfuel, sndlib
+from distkkf.inputs.graphs.cells import split_cells
+from distkkf.inputs.table import MAX_TABLE_MB
+from distkkf.text import decode, place, printable, quoted
 
 MAX_GRAPH_FILE_MB = 50
 
+_STARTS = {  # how a file begins, by the ending that it would usually have
+    ".gml": re.compile(r"(?:\s*+(?:#|Creator\b|Version\b).*+)*+\s*+graph\s*+\["),
+    ".graphml": re.compile(r"\s*+<(\?xml|graphml|!--)"),
+    ".json": re.compile(r'\s*+\{\s*+"'),
+}
 _GML_STRING_OR_EXPONENT = re.compile(r'"[^"]*"|(?<![\w.])(\d+)([eE][+-]?\d+)')
 
 
 def read_graph_file(path: Path, warnings: list[str], one_way: bool = False) -> nx.MultiGraph:
-    """Read a file in the format that its ending names, or else its content shows, or else as CSV.
+    """Read a file in the format that its ending names, or else that its content shows.
 
-    A CSV does not say whether it is directed, so `one_way` does.
+    A table does not say whether it is directed, so `one_way` does.
     """
-    parse = _PARSERS.get(path.suffix.lower())
-    if parse is None:
-        if (graph := _read_by_content(path, warnings)) is not None:
-            return graph
-        return _read_csv(path, warnings, one_way)
-    text = read_text(path, MAX_GRAPH_FILE_MB, warnings)
+    ending = Path(re.sub(r"\.(gz|bz2)$", "", path.name.lower())).suffix
+    limit_mb = MAX_GRAPH_FILE_MB if ending in _PARSERS else MAX_TABLE_MB
+    text = decode(unpacked(path, limit_mb), path, warnings)
+    if ending not in _PARSERS:
+        ending = next((name for name, start in _STARTS.items() if start.match(text)), "")
+    if ending:
+        return _parse_markup(path, text, ending)
+    for known in sndlib, repetita:
+        if known.recognises(path, text):
+            return known.parse(path, text, warnings)
+    cells = split_cells(path, text)
+    if (graph := adjacency.read(cells, warnings, one_way)) is not None:
+        return graph
+    if rocketfuel.recognises(path, text):
+        return rocketfuel.parse(path, text, warnings)
+    if (graph := link_table.read(cells, warnings, one_way)) is not None:
+        return graph
+    return edge_list.read(cells, warnings, one_way)
+
+
+def _parse_markup(path: Path, text: str, ending: str) -> nx.MultiGraph:
+    if len(text) > MAX_GRAPH_FILE_MB * 1e6:
+        cause = f"larger than the limit of {MAX_GRAPH_FILE_MB} MB for such a file"
+        raise InputError(f"{place(path)}: {cause}")
     try:
-        return parse(text)
+        return _PARSERS[ending](text)
     except json.JSONDecodeError as error:
         raise InputError(f"{place(path, error.lineno)}: not JSON: {error.msg}") from None
     except (nx.NetworkXError, ParseError, ValueError) as error:
         raise InputError(f"{place(path)}: {printable(error)[:200]}") from None
     except (LookupError, TypeError, AttributeError, RecursionError) as error:
         # networkx lets these through when a file is well-formed but not shaped like a graph.
-        cause = f"not a graph in {path.suffix} format ({printable(repr(error))[:200]})"
+        cause = f"not a graph in {ending} format ({printable(repr(error))[:200]})"
         raise InputError(f"{place(path)}: {cause}") from None
-
-
-def _read_by_content(path: Path, warnings: list[str]) -> nx.MultiGraph | None:
-    if not path.is_file():  # a pipe can be read only once
-        return None
-    on_encoding: list[str] = []
-    try:
-        text = read_text(path, MAX_GRAPH_FILE_MB, on_encoding)
-    except InputError:
-        return None  # the table reader may know it, or else says what is wrong
-    for known in sndlib, repetita, rocketfuel:
-        if known.recognises(path, text):
-            warnings += on_encoding
-            return known.parse(path, text, warnings)
-    return None
 
 
 def from_node_link(data: Any) -> nx.MultiGraph:
@@ -98,34 +104,6 @@ def _parse_graphml(text: str) -> nx.MultiGraph:
         graph = nx.parse_graphml(text.lstrip(), force_multigraph=True)
     for _, _, link in graph.edges(data=True):
         link.update(graph.graph.get("edge_default", {}) | link)
-    return graph
-
-
-def _read_csv(path: Path, warnings: list[str], one_way: bool) -> nx.MultiGraph:
-    expected = "a header such as 'source,target,latency_ms'"
-    table = read_table(path, having("source", "target"), expected, warnings)
-    ends = table.require("source"), table.require("target")
-    columns = {role: at for role in LINK_UNITS if (at := table.find(role)) is not None}
-    table.ignore_other_columns([*ends, *columns.values()])
-    links: list[dict[str, object]] = [{} for _ in table.lines]
-    for role, column in columns.items():
-        heading = table.header[column]
-        units, standard = LINK_UNITS[role]
-        values, factors = (part[:, 0] for part in read_numbers(table, [column], units))
-        stated = parse_heading(heading).unit
-        if stated and stated not in units:
-            raise table.error(None, f"{quoted(heading)} has an unusable unit; use {standard}")
-        for row in np.flatnonzero(~np.isnan(values)).tolist():
-            if values[row] < 0:
-                raise table.error(row, f"{values[row]:g} under {quoted(heading)} is negative")
-            if np.isnan(factors[row]):
-                links[row][heading] = values[row]
-            else:
-                links[row][f"{role}_{standard}"] = values[row] * factors[row]
-    graph = nx.MultiDiGraph() if one_way else nx.MultiGraph()
-    graph.add_edges_from(
-        (*pair, link) for pair, link in zip(table.pairs(*ends), links, strict=True)
-    )
     return graph
 
 

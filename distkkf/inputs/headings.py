@@ -22,7 +22,13 @@ MS_PER_UNIT = _spellings(
 )
 CLOCK_MS_PER_UNIT = MS_PER_UNIT | _spellings({"minutes": 6e4, "h hours": 3.6e6, "days": 8.64e7})
 KM_PER_UNIT = _spellings({"km kilometres kilometers": 1.0, "m": 1e-3, "mi miles": 1.609344})
-MBPS_PER_UNIT = {"bps": 1e-6, "kbps": 1e-3, "mbps": 1.0, "gbps": 1e3, "tbps": 1e6}
+_MILLIONS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
+_MILLIONS |= {f"{prefix}i": 1024**power / 1e6 for power, prefix in enumerate("kmgt", 1)}
+MBPS_PER_UNIT = {
+    prefix + rate: bits * millions
+    for prefix, millions in _MILLIONS.items()
+    for rate, bits in (("bps", 1), ("byteps", 8))
+}
 UNITS = {*CLOCK_MS_PER_UNIT, *KM_PER_UNIT, *MBPS_PER_UNIT}
 
 _SYNONYMS = {
@@ -45,6 +51,17 @@ _SYNONYMS = {
 _ROLES = {word: role for role, words in _SYNONYMS.items() for word in [role, *words.split()]}
 _FILLER = re.compile("host|hostname|node|name|id|ip|addr|address|site|router|link|in|utc|avg|"
                      "average|mean|median|one|way|oneway|value")  # fmt: skip
+_RATE = re.compile(
+    r"(?<![A-Za-z])(?P<prefix>kilo|mega|giga|tera|[kmgt]i?)?(?P<amount>bits?|bytes?|b)"
+    r"(?P<per>(?: ?/ ?|[ _]per[ _]|_)s(?:ec(?:ond)?)?|ps)?(?![A-Za-z])",
+    re.I,
+)
+# A statistic that is joined to the quantity, as in "avgrtt" or "latencymax".
+_STATISTIC = "avg|average|mean|median|min|max"
+_JOINED = re.compile(
+    rf"\b(?:({_STATISTIC})(rtt|latency|delay|owd|ping)|(rtt|latency|delay|owd|ping)({_STATISTIC}))"
+    r"([mun]s)?\b"
+)
 
 
 class Heading(NamedTuple):
@@ -55,8 +72,22 @@ class Heading(NamedTuple):
 def words_of(text: str) -> list[str]:
     """Split a heading into words in lower case."""
     text = unicodedata.normalize("NFKC", text).replace("μ", "u").replace("Μ", "U")
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
-    return re.findall(r"[^\W_]+", re.sub(r"b(it)?/s", "bps", text))
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    text = _RATE.sub(_rate_unit, text).lower().replace("_", " ")
+    text = _JOINED.sub(lambda joined: " ".join(filter(None, joined.groups())), text)
+    return re.findall(r"[^\W_]+", text)
+
+
+def _rate_unit(rate: re.Match[str]) -> str:
+    """Spell a data rate as MBPS_PER_UNIT does, while its case still tells bytes from bits."""
+    prefix, amount, per = rate.groups("")
+    is_bytes = amount.lower().startswith("byte") or (amount == "B" and per != "PS")
+    if not per and (is_bytes or not prefix or (rate[0].islower() and amount == "b")):
+        return rate[0]  # a size, whereas "10 Mbit" and "10 Gb" are said of links
+    if per.startswith("_") and not prefix and len(amount) == 1:
+        return rate[0]  # the host b, in seconds
+    prefix = prefix if len(prefix) <= 2 else prefix[0]
+    return prefix + ("byteps" if is_bytes else "bps")
 
 
 def parse_unit(text: str) -> str | None:

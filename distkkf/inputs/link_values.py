@@ -21,39 +21,71 @@ LINK_UNITS = {  # role: (factors to the standard unit, that unit)
     "km": (KM_PER_UNIT, "km"),
     "bandwidth": (MBPS_PER_UNIT, "mbps"),
 }
+DOCUMENTED_KEYS = ("latency_ms", "km", "bandwidth_mbps")  # each wins over any synonym
+TAIL = "source"  # the attribute that says from which end a file lists a link
 
+_DESCRIPTIONS = {  # these say which link it is, so that nothing is lost with them
+    *("source", "target", "id", "key", "label", "name"),
+    *("LinkLabel", "LinkNote", "LinkType", "LinkSpeed", "LinkSpeedUnits"),  # the Topology Zoo's
+}
+_LONGITUDES = ("longitude", "lon", "lng")
 _EARTH_RADIUS_KM = 6371.0
 _LARGEST_VALUE = 1e15
 _QUANTITY = re.compile(r"\s*([+-]?[\d.]+(?:[eE][+-]?\d+)?)\s*(\D*)")
 
 
-def link_values(link: Attributes, assumed: dict[str, str]) -> dict[str, float]:
+def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> dict[str, float]:
     """Return what the link states, by role and in the standard units. ValueError if unusable.
 
-    `assumed` collects the attributes that state no unit, with the unit taken for each.
+    `assumed` collects the attributes that state no unit, with the unit taken for each, and
+    `unused` those that are not read.
     """
+    given = {
+        str(key): value
+        for key, value in link.items()
+        if value is not None and str(value).lower() not in ("", "nan")
+    }
+    if "LinkSpeedRaw" in given:  # the Topology Zoo's, which is in bit/s unlike its LinkSpeed
+        given["bandwidth_bps"] = given.pop("LinkSpeedRaw")
+    given = {key: value for key, value in given.items() if key not in _DESCRIPTIONS}
+    unit_keys = [key for key, value in given.items() if states_unit(key, value)]
+    units_apart = [parse_unit(str(given[key])) or "" for key in unit_keys]
     values: dict[str, float] = {}
-    # The Topology Zoo's LinkSpeed is in a unit that another attribute names; its Raw twin is not.
-    renamed = {"LinkSpeedRaw": "bandwidth_bps", "LinkSpeed": ""}
-    headings = {key: parse_heading(renamed.get(key, str(key))) for key in link}
-    for key in sorted(link, key=lambda key: headings[key].unit is None):
-        role, unit = headings[key]
-        if role not in LINK_UNITS or role in values or link[key] in (None, ""):
-            continue
-        units, standard = LINK_UNITS[role]
-        if str(link[key]).lower() == "nan":
-            continue
-        problem = f"{quoted(key)} is {quoted(link[key])}, not a number of {standard} from 0 up"
-        match = _QUANTITY.fullmatch(str(link[key]))
-        if match is None or not math.isfinite(number := _number(match[1])):
-            raise ValueError(problem)
-        unit = parse_unit(match[2]) or match[2] or unit
-        if unit is None and key != "dist":  # TopoHub's dist is in km
-            assumed[str(key)] = standard
-        if (unit or standard) not in units or not 0 <= number < _LARGEST_VALUE:
-            raise ValueError(problem)
-        values[role] = number * units[unit or standard]
+    used = set(unit_keys)
+    for role, (units, standard) in LINK_UNITS.items():
+        for key in link_keys(list(given), role)[:1]:
+            number, unit = _quantity(key, given[key], role)
+            unit = unit or next((apart for apart in units_apart if apart in units), None)
+            if unit is None and key != "dist":  # TopoHub's dist is in km
+                assumed[key] = standard
+            values[role] = number * units[unit or standard]
+            used.add(key)
+    unused.update(given.keys() - used)
     return values
+
+
+def link_keys(keys: list[str], role: str) -> list[str]:
+    """The keys that state a role: the documented one first, and then those with a unit."""
+    found = [key for key in keys if parse_heading(key).role == role]
+    if any(key.lower() in _LONGITUDES for key in keys):
+        found = [key for key in found if key.lower() != "lat"]
+    return sorted(found, key=lambda key: (key not in DOCUMENTED_KEYS, not parse_heading(key).unit))
+
+
+def states_unit(key: str, value: object) -> bool:
+    """Whether an attribute is the unit of another one, as in `bandwidth_unit = "MB/s"`."""
+    return key.lower().endswith(("unit", "units")) and parse_unit(str(value)) is not None
+
+
+def _quantity(key: str, value: object, role: str) -> tuple[float, str | None]:
+    """An attribute's number, and the unit that it or its key states."""
+    units, standard = LINK_UNITS[role]
+    if match := _QUANTITY.fullmatch(str(value)):
+        number = _number(match[1])
+        unit = parse_unit(match[2]) or match[2] or parse_heading(key).unit
+        if (unit or standard) in units and 0 <= number < _LARGEST_VALUE:
+            return number, unit
+    raise ValueError(f"{quoted(key)} is {quoted(value)}, not a number of {standard} from 0 up")
 
 
 def coordinates(node: Attributes) -> tuple[float, float] | None:

@@ -1,6 +1,6 @@
 """Put a topology, routes and delays, any of which may be absent, together into a network."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from itertools import permutations
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 
 from distkkf.arrays import Floats
 from distkkf.errors import InputError, suggest
-from distkkf.inputs.frames import check_same_paths, column_names
+from distkkf.inputs.frames import as_array, check_same_paths, column_names
 from distkkf.inputs.read import read_records
 from distkkf.inputs.routes import Routes, read_routes, routing_of
 from distkkf.inputs.slots import to_trace
@@ -21,6 +21,7 @@ from distkkf.network.names import Pair, hosts_of, listed_paths, respell
 from distkkf.network.network import Network, Routing
 from distkkf.network.shortest import shortest_routes
 from distkkf.network.stand_ins import IS_STAR, overlay_graph, path_latencies_ms, star_graph
+from distkkf.scenario.arguments import wrong_type
 from distkkf.scenario.schema import DelaySettings
 from distkkf.text import counted, listed, place
 
@@ -64,6 +65,8 @@ def load_network(
     """
     if path_names is not None and (delays is None or isinstance(delays, str | Path)):
         raise InputError("paths: it names the columns of a delay array, and none was given")
+    if isinstance(path_names, str | Set) or not isinstance(path_names, Iterable | None):
+        raise wrong_type("paths", path_names, "a list with a name for each column")
     if topology is None and routes is None and delays is None:
         topology = DEFAULT_TOPOLOGY
     notes: list[str] = []
@@ -114,12 +117,13 @@ def _trace(
     is_named_frame = columns and path_names is None and hasattr(delays, "to_csv")
     if is_named_frame or isinstance(delays, str | Path):
         return to_trace(read_records(delays, settings, warnings), settings.bin_s, warnings)
+    array = as_array(delays)
     if settings.bin_s is not None:
         raise InputError("delays.bin_s needs times, and a delay array has none")
     if columns and path_names is not None:
         check_same_paths(columns, path_names)
     pairs = _array_pairs(columns if path_names is None else path_names, routes, graph)
-    return array_trace(np.asanyarray(delays), pairs, settings.unit, settings.missing, warnings)
+    return array_trace(array, pairs, settings.unit, settings.missing, warnings)
 
 
 def _array_pairs(

@@ -68,9 +68,9 @@ def read_numbers(
         elif units is MS_PER_UNIT and (duration_ms := _duration_ms(text)) is not None:
             values[cell], factors[cell] = duration_ms, 1.0
         else:
-            suffixed = _UNIT_SUFFIX.fullmatch(text)
+            suffixed = _UNIT_SUFFIX.fullmatch(_normalise(numerals[at], keep_case=True))
             if units and suffixed and (unit := parse_unit(suffixed[2]) or "") in units:
-                text, factors[cell] = suffixed[1], units[unit]
+                text, factors[cell] = suffixed[1].lower(), units[unit]
             numerals[at], is_numeral[at], values[cell] = text, True, _parse(text, ".")
     if doubtful:
         texts = listed(sorted({table.texts[cell] for cell in doubtful}))
@@ -90,8 +90,9 @@ def _duration_ms(text: str) -> float | None:
     return None
 
 
-def _normalise(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip(" \x00").lower().replace("−", "-")
+def _normalise(text: str, keep_case: bool = False) -> str:
+    text = unicodedata.normalize("NFKC", text).strip(" \x00").replace("−", "-")
+    return text if keep_case else text.lower()
 
 
 def _parse(numeral: str, decimal: str) -> float:

@@ -12,7 +12,8 @@ from typing import Any
 
 from distkkf.errors import InputError
 from distkkf.file_sets import files_of, is_set
-from distkkf.inputs.delays.file import File, FileSet, NoDelaysError, unpacked
+from distkkf.inputs.compressed import unpacked
+from distkkf.inputs.delays.file import File, FileSet, NoDelaysError
 from distkkf.inputs.delays.long import read_long
 from distkkf.inputs.delays.merge import merge
 from distkkf.inputs.delays.part import Part
@@ -52,7 +53,8 @@ _JSON_READERS = (
     esmond.read_json,
     telegraf.read_json,
 )
-_TEXT_READERS = (ping.read, fping.read, line_protocol.read, influx_csv.read, mtr.read)
+_CSV_READERS = (influx_csv.read, mtr.read)
+_LOG_READERS = (ping.read, fping.read, line_protocol.read)
 _TABLE_READERS = (atlas.read_table, grafana.read_table, influx_csv.read_table)
 _MOST_WARNINGS = 50
 
@@ -143,7 +145,11 @@ def _read_text(file: File) -> Part:
         return (
             read_long(known, file) if known else _read_table(json_text.plain_table(objects), file)
         )
-    if reading := next(filter(None, (read(file) for read in _TEXT_READERS)), None):
+    if reading := next(filter(None, (read(file) for read in _CSV_READERS)), None):
+        return read_long(reading, file)
+    if table := delimited.read_named(file):
+        return _read_table(table, file)
+    if reading := next(filter(None, (read(file) for read in _LOG_READERS)), None):
         return read_long(reading, file)
     if table := delimited.read_sure(pandas_csv.with_one_header(file) or file.source, file):
         return _read_table(table, file)
@@ -153,16 +159,27 @@ def _read_text(file: File) -> Part:
 
 
 def _read_table(table: Table, file: File) -> Part:
-    if delimited.is_wide(table.header):
+    if delimited.is_wide(table.header, file.settings.columns):
         return read_wide(table, file)
     known = next(filter(None, (read(table, file) for read in _TABLE_READERS)), None)
     return read_long(known or Reading(TABLE, table), file)
 
 
+def _likely_sheets(file: File, sheets: dict[str, str]) -> dict[str, str]:
+    """Those that hold every name in delays.columns, if any does."""
+    names = [name.casefold() for _, name in file.settings.columns if name]
+    likely = {
+        sheet: text
+        for sheet, text in sheets.items()
+        if all(name in text.casefold() for name in names)
+    }
+    return likely or sheets
+
+
 def _read_sheets(file: File, sheets: dict[str, str]) -> Part:
     """Read the one sheet that holds delays."""
     read, errors = {}, []
-    for name, text in sheets.items():
+    for name, text in _likely_sheets(file, sheets).items():
         sheet = replace(
             file, origin=f"{file.origin}, sheet {quoted(name)}", content=text, warnings=[]
         )
@@ -181,7 +198,7 @@ def _read_sheets(file: File, sheets: dict[str, str]) -> Part:
         raise max(errors, key=lambda failure: failure[0])[1]
     [(name, (part, warnings))] = read.items()
     file.warnings.extend(warnings)
-    if errors:
+    if len(sheets) > 1:
         file.warn(
             None, f"read the sheet {quoted(name)}, and not {listed(sorted(sheets.keys() - {name}))}"
         )

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.table import Table, having, read_table
 from distkkf.network.names import Pair, listed_paths, unify_spellings
 from distkkf.network.network import Routing
@@ -27,10 +26,7 @@ def read_routes(path: Path, warnings: list[str]) -> Routes:
         return max(having("source", "target", role)(row) for role in ("links", "path"))
 
     table = read_table(path, score, "the header 'source,target,links'", warnings)
-    has_links = any(parse_heading(text).role == "links" for text in table.header)
-    columns = [
-        table.require(role) for role in ("source", "target", "links" if has_links else "path")
-    ]
+    columns = [table.require("source"), table.require("target"), _links_column(table)]
     table.ignore_other_columns(columns)
     lists = _link_lists(table, columns[2])
     routes: Routes = {}
@@ -65,6 +61,18 @@ def routing_of(routes: Routes) -> Routing:
     matrix = csr_array((np.ones(len(columns)), columns, starts), (len(routes), len(column_of)))
     matrix.sort_indices()
     return Routing(matrix, tuple(column_of))
+
+
+def _links_column(table: Table) -> int:
+    """The column that lists a route. Beside a `path`, a number under `hops` is only its length."""
+    links = table.find("links")
+    if links is None:
+        return table.require("path")
+    is_count = table.header[links].lower() != "links" and all(
+        map(str.isdecimal, table.distinct(links)[0])
+    )
+    path = table.find("path") if is_count else None
+    return links if path is None else path
 
 
 def _link_lists(table: Table, column: int) -> list[list[str]]:

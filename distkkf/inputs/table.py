@@ -31,7 +31,7 @@ MAX_TITLE_ROWS = 50
 MAX_CELLS = 50_000_000  # of a table that is larger than the text that it came from
 QUICK_FROM_CHARS = 1_000_000  # below this, loading pyarrow takes longer than it saves
 
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 _PADDING = "\f\f"  # reads as an empty cell, but has an index of its own
 _TAIL_CHARS, _TAIL_ROWS = 2_000_000, 5000  # of the rows that the last one is compared with
 
@@ -113,11 +113,16 @@ class Table:
     def find(self, *roles: str) -> int | None:
         """The column with one of these roles. Among several, only the standard name decides."""
         found = [at for at, text in enumerate(self.header) if parse_heading(text).role in roles]
-        standard = [at for at in found if self.header[at].lower().startswith(roles[0])]
+        standard = self.standard(found, roles[0])
         if len(found) > 1 and len(standard) != 1:
             rivals = listed(self.header[at] for at in found)
             raise self.error(None, f"{rivals} could each be the {roles[0]} column; keep one")
         return next(iter(standard or found), None)
+
+    def standard(self, columns: list[int], name: str) -> list[int]:
+        """Those of the columns that are headed `name`, or else whose heading begins with it."""
+        exact = [at for at in columns if self.header[at].lower() == name]
+        return exact or [at for at in columns if self.header[at].lower().startswith(name)]
 
     def require(self, *roles: str) -> int:
         column = self.find(*roles)
@@ -198,7 +203,12 @@ def having(*roles: str) -> HeaderScore:
 
 
 def read_table(
-    path: Source, score: HeaderScore, expected: str, warnings: list[str], is_log: bool = False
+    path: Source,
+    score: HeaderScore,
+    expected: str,
+    warnings: list[str],
+    is_log: bool = False,
+    separators: str = SEPARATORS,
 ) -> Table:
     """Read the table under the first row that `score` accepts; `expected` describes that row.
 
@@ -207,12 +217,12 @@ def read_table(
     text = path.text if isinstance(path, Text) else read_text(path, MAX_TABLE_MB, warnings)
     if not text or text.isspace():
         raise InputError(f"{place(path)}: the file is empty")
-    separator, header_line = _find_header(path, text, score, expected)
+    separator, header_line = _find_header(path, text, score, expected, separators)
     titles = []
     for line, header in rows_of(path, top_of(text), separator):
         if line == header_line:
             break
-        titles.append(separator.join(header).strip(_SEPARATORS))
+        titles.append(separator.join(header).strip(SEPARATORS))
     if titles := [title for title in titles if not re.match("sep=|```", title)]:
         warnings.append(f"{place(path)}: skipped above the header: {listed(titles)}")
     header = [cell.strip() for cell in header]
@@ -259,11 +269,13 @@ def _swallowed_rows(cell: str, separator: str) -> bool:
     return "\n" in cell and (cell.count("\n") > 1 or cell.endswith("\n") or separator in cell)
 
 
-def _find_header(path: Source, text: str, score: HeaderScore, expected: str) -> tuple[str, int]:
+def _find_header(
+    path: Source, text: str, score: HeaderScore, expected: str, separators: str
+) -> tuple[str, int]:
     """Return the separator and the line under which most headings are recognised."""
     candidates = []
     top = top_of(text)
-    for separator in _SEPARATORS:
+    for separator in separators:
         try:
             for line, row in islice(rows_of(path, top, separator), MAX_TITLE_ROWS + 1):
                 if separator == " " and re.search("[,;\t|]", "".join(row)):

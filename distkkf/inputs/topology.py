@@ -1,10 +1,13 @@
 """Topologies from TopoHub, files or networkx, mended into one connected graph with latencies."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Hashable
+from os import PathLike
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import networkx as nx
 import topohub
@@ -12,6 +15,8 @@ import topohub
 from distkkf.errors import InputError, suggest
 from distkkf.inputs.graph_files import from_node_link, read_graph_file
 from distkkf.inputs.link_values import (
+    TAIL,
+    Attributes,
     coordinates,
     great_circle_km,
     link_values,
@@ -20,6 +25,7 @@ from distkkf.inputs.link_values import (
 from distkkf.network.generated import ORIGIN
 from distkkf.network.names import Pair, clean_name
 from distkkf.network.network import DEFAULT_LATENCY_MS, FIBRE_KM_PER_MS
+from distkkf.scenario.arguments import wrong_type
 from distkkf.text import counted, listed, place, quoted
 
 MAX_NODES = 100_000
@@ -27,12 +33,16 @@ MAX_NODES = 100_000
 TAKEN_TWO_WAY = "it is directed, but every link is taken as two-way"
 ARCS = "arcs"  # the attribute in which a graph that was directed keeps its links' directions
 
+_EXPECTED_GRAPH = "a networkx graph, as from nx.from_numpy_array or nx.Graph(edges)"
+
 
 def load_topology(source: str | nx.Graph) -> tuple[nx.Graph, list[str]]:
     """Return a graph as `Network.graph` describes it, and warnings on what was mended.
 
     `source` is a TopoHub key, a file name, or a graph, which is left unchanged.
     """
+    if not isinstance(source, nx.Graph | str | PathLike):
+        raise wrong_type("graph", source, _EXPECTED_GRAPH)
     warnings: list[str] = []
     origin = origin_of(source)
     raw = source if isinstance(source, nx.Graph) else _read(str(source), warnings)
@@ -83,7 +93,7 @@ def _read(source: str, warnings: list[str]) -> nx.Graph:
     if Path(source).is_absolute() or not re.fullmatch(r"[\w/-]{1,100}", source, re.ASCII):
         return read_graph_file(Path(source), warnings)
     try:
-        return from_node_link(topohub.get(source))
+        return _from_topohub(source)
     except KeyError:
         if Path(source).is_file():
             return read_graph_file(Path(source), warnings)
@@ -91,6 +101,15 @@ def _read(source: str, warnings: list[str]) -> nx.Graph:
     same_name = [key for key in keys if key.lower().endswith(f"/{source.lower()}")]
     hint = f"; did you mean {same_name[0]!r}?" if same_name else suggest(source, keys)
     raise InputError(f"topology {quoted(source)} is neither a TopoHub key nor a file{hint}")
+
+
+def _from_topohub(key: str) -> nx.Graph:
+    """Without the links' traffic loads, which a user neither gave nor can take away."""
+    graph = from_node_link(topohub.get(key))
+    for _, _, link in graph.edges(data=True):
+        for load in [name for name in link if name.startswith("ecmp")]:
+            del link[load]
+    return graph
 
 
 def _node_names(raw: nx.Graph, mended: list[str], use_labels: bool) -> dict[Hashable, str]:
@@ -116,44 +135,81 @@ def _node_names(raw: nx.Graph, mended: list[str], use_labels: bool) -> dict[Hash
     return names
 
 
+class _Listing(NamedTuple):
+    """A link as the source gives it once."""
+
+    values: dict[str, float]  # latency_ms and bandwidth_mbps, where they are known
+    tail: object  # the end that it is listed from; None where the format does not keep that
+
+
 def _add_links(
     graph: nx.Graph, raw: nx.Graph, names: dict[Hashable, str], origin: str, mended: list[str]
 ) -> None:
     """Copy the links without self-loops; of parallel links, keep the quickest."""
     loops = []
     assumed: dict[str, str] = {}
-    candidates: dict[Pair, list[dict[str, float]]] = {}
+    unused: set[str] = set()
+    listings: dict[Pair, list[_Listing]] = {}
     for one, other, attributes in raw.edges(data=True):
         if one == other:
             loops.append(names[one])
             continue
         pair = (min(names[one], names[other]), max(names[one], names[other]))
         try:
-            values = link_values(attributes, assumed)
+            values = link_values(attributes, assumed, unused)
         except ValueError as error:
             raise InputError(f"{origin}: link {quoted(' - '.join(pair))}: {error}") from None
-        here, there = coordinates(raw.nodes[one]), coordinates(raw.nodes[other])
-        link = {}
-        if "delay" in values:
-            link["latency_ms"] = values["delay"]
-        elif "km" in values:
-            link["latency_ms"] = values["km"] / FIBRE_KM_PER_MS
-        elif here and there:
-            link["latency_ms"] = great_circle_km(here, there) / FIBRE_KM_PER_MS
-        if values.get("bandwidth"):  # 0 is how inventories say "unknown"
-            link["bandwidth_mbps"] = values["bandwidth"]
-        candidates.setdefault(pair, []).append(link)
-    parallel = []
-    for pair, links in candidates.items():
-        links.sort(key=lambda k: (k.get("latency_ms", float("inf")), -k.get("bandwidth_mbps", 0)))
-        graph.add_edge(*pair, **links[0])
-        if len(links) > 1 and not (raw.is_directed() and links == [links[0]] * 2):
-            parallel.append(" - ".join(pair))
+        link = _link(values, raw.nodes[one], raw.nodes[other])
+        tail = names[one] if raw.is_directed() else attributes.get(TAIL)
+        listings.setdefault(pair, []).append(_Listing(link, tail))
+    for pair, links in listings.items():
+        graph.add_edge(*pair, **min((link.values for link in links), key=_slowness))
     mended += [f"{quoted(key)} states no unit; read as {unit}" for key, unit in assumed.items()]
+    if unused:
+        mended.append(f"ignored {counted(len(unused), 'edge attribute')}: {listed(sorted(unused))}")
     if loops:
         mended.append(f"dropped {counted(len(loops), 'self-loop')}, at {listed(loops)}")
+    mended += _on_repeated_links(listings)
+
+
+def _link(values: dict[str, float], one_end: Attributes, other_end: Attributes) -> dict[str, float]:
+    link = {}
+    here, there = coordinates(one_end), coordinates(other_end)
+    if "delay" in values:
+        link["latency_ms"] = values["delay"]
+    elif "km" in values:
+        link["latency_ms"] = values["km"] / FIBRE_KM_PER_MS
+    elif here and there:
+        link["latency_ms"] = great_circle_km(here, there) / FIBRE_KM_PER_MS
+    if values.get("bandwidth"):  # 0 is how inventories say "unknown"
+        link["bandwidth_mbps"] = values["bandwidth"]
+    return link
+
+
+def _slowness(link: dict[str, float]) -> tuple[float, float]:
+    return link.get("latency_ms", math.inf), -link.get("bandwidth_mbps", 0)
+
+
+def _on_repeated_links(listings: dict[Pair, list[_Listing]]) -> list[str]:
+    """Say what was dropped. A link that is listed once from each end has no parallel."""
+    all_twice = all(len(links) == 2 for links in listings.values())
+    parallel, uneven = [], []
+    for pair, links in listings.items():
+        if len(links) == 1:
+            continue
+        first, second = links[:2]
+        is_even = first.values == second.values
+        is_reverse = all_twice and is_even if first.tail is None else first.tail != second.tail
+        if len(links) > 2 or not is_reverse:
+            parallel.append(" - ".join(pair))
+        elif not is_even:
+            uneven.append(" - ".join(pair))
+    said = []
     if parallel:
-        mended.append(f"kept only the quickest of the parallel links {listed(parallel)}")
+        said.append(f"kept only the quickest of the parallel links {listed(parallel)}")
+    if uneven:
+        said.append(f"the two directions of {listed(uneven)} differ; took the quicker for both")
+    return said
 
 
 def _keep_largest_component(graph: nx.Graph, mended: list[str]) -> None:

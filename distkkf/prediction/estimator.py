@@ -22,6 +22,7 @@ from distkkf.prediction.state_file import read_state, write_state
 from distkkf.prediction.stream import Call, Stream, advance
 from distkkf.results.estimates import Estimate, Estimates
 from distkkf.results.lock import locked
+from distkkf.scenario.arguments import check_arguments
 from distkkf.scenario.schema import Scenario
 from distkkf.text import quoted
 
@@ -37,6 +38,7 @@ class Estimator:
 
     def __init__(self, scenario: Scenario | None = None, *, graph: nx.Graph | None = None) -> None:
         self._scenario, mended = scenario or Scenario(), list[str]()
+        check_arguments(scenario=self._scenario)
         self._router = Router.of(self._scenario, graph, [], mended)
         self._stream: Stream | None = None
         self._threads = ThreadpoolController()
@@ -48,6 +50,7 @@ class Estimator:
         cls, file: str | Path, scenario: Scenario | None = None, *, graph: nx.Graph | None = None
     ) -> "Estimator":
         """Go on from a state file. Its routes hold, unless others are given."""
+        check_arguments(file=file)
         estimator = cls(scenario, graph=graph)
         estimator._stream = read_state(Path(file))
         estimator._router = estimator._router or estimator._stream.paths.router
@@ -55,6 +58,7 @@ class Estimator:
 
     def save(self, file: str | Path) -> None:
         """Write a state file, as `distkkf predict --state` does. It replaces no other kind."""
+        check_arguments(file=file)
         stream, path = self._fed(), Path(file).resolve()
         with locked(path):
             if path.exists() and path.stat().st_size:

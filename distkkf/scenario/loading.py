@@ -13,6 +13,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from distkkf.errors import InputError, suggest
+from distkkf.scenario.arguments import check_arguments
 from distkkf.scenario.keys import (
     advice_on_unknown,
     annotation_of,
@@ -51,6 +52,7 @@ def load_scenario(
     File names become absolute: those in the file start from its folder, and those in overrides
     from the working directory. An override of None restores the default.
     """
+    check_arguments(path=path, overrides=overrides or None)
     if path is None:
         return _build({}, overrides or {}, _Origins())
     values, lines = read_toml(Path(path))

@@ -3,23 +3,12 @@
 from datetime import datetime
 
 import pytest
-from delay_samples import IN_SECONDS, assert_same, input_of, read_rows
+from delay_samples import IN_SECONDS, ROWS, T0, assert_same, input_of, read_rows, table
 
 from distkkf.errors import InputError
 from distkkf.inputs.load import load_network
 from distkkf.inputs.read import read_records
 from distkkf.scenario.schema import DelaySettings
-
-T0 = 1_709_287_200  # 2024-03-01T10:00:00Z
-ROWS = [
-    (T0 + 60 * t, *ends, 10.0 + 3 * t + k) for t in range(3) for k, ends in enumerate(["ab", "ba"])
-]
-
-
-def table(header, row, title=""):
-    """`row` is a template with {t}, {s}, {d} and {v}, and {n} for the round."""
-    lines = [row.format(t=t, s=s, d=d, v=v, n=(t - T0) // 60, us=v * 1e3) for t, s, d, v in ROWS]
-    return "\n".join([*filter(None, [title]), header, *lines]) + "\n"
 
 
 def wide(*headings):

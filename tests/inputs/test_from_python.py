@@ -72,3 +72,39 @@ def test_a_directed_graph_is_two_way_with_a_warning(tmp_path):
         simulate(line(1), consensus__neighbours=file),
     ):
         assert ["two-way" in warning for warning in result.summary["warnings"]] == [True]
+
+
+SCENARIO = distkkf.load_scenario(None, {"slots": 2})
+WRONG_TYPES = [
+    ("graph", lambda: distkkf.run(SCENARIO, graph=np.ones((3, 3)))),
+    ("graph", lambda: distkkf.run(SCENARIO, graph=[("a", "b")])),
+    ("graph", lambda: distkkf.Estimator(graph=pd.DataFrame(np.ones((3, 3))))),
+    ("delays", lambda: distkkf.run(SCENARIO, delays={"a->b": [1, 2]})),
+    ("paths", lambda: distkkf.run(SCENARIO, delays=DELAYS, paths="a->b")),
+    ("paths", lambda: distkkf.run(SCENARIO, delays=DELAYS, paths=set(PATHS))),
+    ("progress", lambda: distkkf.run(SCENARIO, progress=True)),
+    ("scenario", lambda: distkkf.run("abilene.toml")),
+    ("scenario", lambda: distkkf.sweep({"slots": 2})),
+    ("scenario", lambda: distkkf.compare("abilene.toml")),
+    ("scenario", lambda: distkkf.Estimator("abilene.toml")),
+    ("path", lambda: distkkf.load_scenario({"slots": 2})),
+    ("overrides", lambda: distkkf.load_scenario(None, ["slots=2"])),
+    ("vary", lambda: distkkf.sweep(SCENARIO, ["slots=1,2"])),
+    ("seeds", lambda: distkkf.sweep(SCENARIO, seeds=[1, 2])),
+    ("jobs", lambda: distkkf.sweep(SCENARIO, jobs="2")),
+    ("out", lambda: distkkf.compare(SCENARIO, out=True)),
+    ("families", lambda: distkkf.compare(SCENARIO, {"mine": {}})),
+    ("folder", lambda: distkkf.load_result(None)),
+    ("file", lambda: distkkf.Estimator.load(SCENARIO)),
+]
+
+
+@pytest.mark.parametrize(("argument", "call"), WRONG_TYPES)
+def test_an_argument_of_the_wrong_type_is_named(argument, call):
+    with pytest.raises(distkkf.InputError, match=f"^{argument}: expected .*, but got "):
+        call()
+
+
+def test_ragged_delays_are_named():
+    with pytest.raises(distkkf.InputError, match=r"^delays: its rows differ in length"):
+        distkkf.run(SCENARIO, delays=[[1, 2], [3]])

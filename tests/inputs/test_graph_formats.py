@@ -39,7 +39,7 @@ def test_samples_give_their_expected_links(write, name, saving):
         "tabs": text.replace(" ", "\t").replace("SNDlib\tnative\tf", "SNDlib native f").encode(),
     }[saving]
     _, *rows = csv.reader(SAMPLES[name].with_name("expected.csv").read_text().splitlines())
-    expected = {frozenset(ends): float(ms) for *ends, ms in rows}
+    expected = {frozenset(row[:2]): float(row[2]) for row in rows}
     assert latencies_ms(write(data, "network.dat")) == pytest.approx(expected, abs=1e-6)
 
 

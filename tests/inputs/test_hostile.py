@@ -16,6 +16,7 @@ from delay_samples import DELAY_SAMPLES, SETTINGS, assert_same, expected_rows, i
 
 from distkkf import file_sets
 from distkkf.errors import InputError
+from distkkf.inputs import compressed
 from distkkf.inputs.delays import file as delay_file
 from distkkf.inputs.delays import reading
 from distkkf.inputs.formats import json_text, parquet, workbook
@@ -120,7 +121,7 @@ def test_a_damaged_sample_is_read_soundly_or_refused(name, tmp_path):
 
 
 def test_a_bomb_is_refused_before_it_is_unpacked(write, monkeypatch):
-    monkeypatch.setattr(delay_file, "MAX_TABLE_MB", 1)
+    monkeypatch.setattr(compressed, "MAX_TABLE_MB", 1)
     bomb = write(gzip.compress(bytes(10**6)) * 500)
     tracemalloc.start()
     try:

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.quantities import is_quantity_word
 from distkkf.inputs.delays.time_column import may_be_time
 from distkkf.inputs.headings import words_of
@@ -27,17 +26,27 @@ def check_one_series(table: Table, records: Records, used: set[int]) -> None:
     if len(clashes := records.clashes()):
         labels = [at for at, text in enumerate(table.header) if text not in ("", "table")]
         apart = [at for at in labels if at not in used and _differs(table, at, clashes[:1])]
-        raise _error(table, records, int(clashes[0, 1]), apart)
+        row = int(clashes[0, 1])
+        cause = _clash(table, records, row, apart)
+        raise table.error(row, f"{cause}; export one series for each path, or set delays.columns")
 
 
-def check_not_pooled(table: Table, records: Records, used: set[int]) -> None:
-    """Refuse a table in which another column, such as a hop, regularly tells such rows apart."""
+def check_not_pooled(table: Table, records: Records, used: set[int], only_warn: bool) -> None:
+    """Refuse a table in which another column, such as a hop, regularly tells such rows apart.
+
+    A user who has named every column has said what a measurement is, and is only warned.
+    """
     labels = [at for at, text in enumerate(table.header) if at not in used and _is_label(text)]
     if labels and len(clashes := records.clashes()) > len(records.time) / 10:
         most = max(_MOST_KINDS, len(records.time) / 2)
         apart = [at for at in labels if _differs(table, at, clashes)]
         if apart := [at for at in apart if len(table.distinct(at)[0]) <= most]:
-            raise _error(table, records, int(clashes[0, 1]), apart)
+            row = int(clashes[0, 1])
+            cause = _clash(table, records, row, apart)
+            if not only_warn:
+                advice = "or to average them name all four of delays.columns"
+                raise table.error(row, f"{cause}; export one series for each path, {advice}")
+            table.warn(row, f"{cause}; such values are averaged")
 
 
 def _is_label(heading: str) -> bool:
@@ -52,8 +61,8 @@ def _differs(table: Table, column: int, clashes: np.ndarray) -> bool:
     return bool((ones != others).mean() > 0.2)
 
 
-def _error(table: Table, records: Records, row: int, apart: list[int]) -> InputError:
+def _clash(table: Table, records: Records, row: int, apart: list[int]) -> str:
     cause = f"{listed_paths([records.pairs[records.path[row]]])} has two values at one time"
     if apart:
         cause += f", which differ in {listed(table.header[at] for at in apart)}"
-    return table.error(row, f"{cause}; export one series for each path, or set delays.columns")
+    return cause

@@ -28,10 +28,14 @@ _LONGITUDES = {"lon", "lng", "long", "longitude"}
 
 
 def find_delay(table: Table, wanted: str | None, taken: set[int]) -> tuple[Table, int, str]:
-    """Return the rows that hold delays, their column, and the name of their quantity."""
+    """Return the rows that hold delays, their column, and the name of their quantity.
+
+    `wanted` names the column or the quantity, and `taken` has the columns that mean other things.
+    """
     if wanted is not None and (column := index_of(wanted, table.header)) is not None:
-        wanted = None
-    elif wanted is not None and Preference.VALUE in (ranks := list(map(rank_of, table.header))):
+        table, quantity = _rows_of_named_column(table, column, taken)
+        return table, column, quantity
+    if wanted is not None and Preference.VALUE in (ranks := list(map(rank_of, table.header))):
         column = ranks.index(Preference.VALUE)
     elif wanted is not None and not _stacking_columns(table, taken):
         raise not_found(table, "delay", wanted, table.header)
@@ -39,6 +43,57 @@ def find_delay(table: Table, wanted: str | None, taken: set[int]) -> tuple[Table
         column = _likeliest_column(table, taken)
     table, quantity = _rows_of_quantity(table, column, wanted, {*taken, column})
     return table, column, quantity
+
+
+def _rows_of_named_column(table: Table, values: int, taken: set[int]) -> tuple[Table, str]:
+    """Keep every row, unless a `value` has a column such as `metric` that says what it is."""
+    heading = table.header[values]
+    if rank_of(heading) == Preference.VALUE:
+        for column in _columns_headed(table, _QUANTITY_COLUMNS, taken):
+            names = table.distinct(column)[0]
+            quantity = _likeliest_quantity(table, names) if len(names) > 1 else names[0]
+            if quantity not in ("", "value"):
+                return only_quantity(table, column, quantity), quantity
+    return table, heading
+
+
+def unstacked(table: Table, values: int, keys: list[int]) -> Table:
+    """Keep the delays of a named column in which each path and time has a row for each quantity.
+
+    `keys` are the columns of the path and the time. The words in another column are no reason to
+    drop a row, unless the rows repeat in this way.
+    """
+    for column in _stacking_columns(table, {values, *keys}):
+        names = table.distinct(column)[0]
+        rows = len(table.cells)
+        repeats = rows >= 1.5 * _count_distinct(table, keys)
+        is_stacked = repeats and _count_distinct(table, [*keys, column]) >= 0.9 * rows
+        best = likeliest(names)
+        if is_stacked and len(best) == 1:
+            table = only_quantity(table, column, best[0])
+        else:
+            risk = f"{quoted(table.header[column])} may name several quantities: {listed(names)}"
+            table.warn(None, f"took every row of {quoted(table.header[values])}, though {risk}")
+    return table
+
+
+def _count_distinct(table: Table, columns: list[int]) -> int:
+    """How many different rows these columns hold."""
+    codes = np.column_stack([table.distinct(column)[1] for column in columns])
+    return len(np.unique(codes, axis=0))
+
+
+def only_quantity(table: Table, column: int, quantity: str) -> Table:
+    """Keep the rows that have this name in a column of quantities, and say what that leaves out."""
+    names, rows = table.distinct(column)
+    if others := [name for name in names if name != quantity]:
+        table.warn(None, f"ignored {counted(len(others), 'other metric')}: {listed(others)}")
+    return table.only(rows == names.index(quantity))
+
+
+def _columns_headed(table: Table, headings: tuple[str, ...], taken: set[int]) -> list[int]:
+    columns = (index_of(heading, table.header) for heading in headings)
+    return [column for column in columns if column is not None and column not in taken]
 
 
 def _likeliest_column(table: Table, taken: set[int]) -> int:
@@ -103,9 +158,10 @@ def _rows_of_quantity(
 ) -> tuple[Table, str]:
     """Narrow the rows by each column that names quantities, such as a metric and its statistic."""
     columns = _stacking_columns(table, taken)
-    heading, metric = table.header[values], index_of("metric", table.header)
+    heading = table.header[values]
+    metric = next(iter(_columns_headed(table, ("metric",), taken)), None)
     if rank_of(heading) == Preference.VALUE:
-        columns = list(dict.fromkeys([*_metric_column(table, wanted), *columns]))
+        columns = list(dict.fromkeys([*_metric_column(table, wanted, taken), *columns]))
     elif parse_unit(heading) and metric is not None and is_other(table.first(metric)):
         columns = columns or [metric]  # "ms" alone does not make jitter a delay
     known = [name for column in columns for name in table.distinct(column)[0]]
@@ -113,23 +169,20 @@ def _rows_of_quantity(
         raise not_found(table, "delay", wanted, known or table.header)
     quantity = heading
     for column in columns:
-        names, rows = table.distinct(column)
+        names = table.distinct(column)[0]
         if (chosen := None if wanted is None else index_of(wanted, names)) is None:
             if column != columns[0] and len(names) == 1:
                 continue
             chosen = names.index(_likeliest_quantity(table, names))
-        if others := [name for name in names if name != names[chosen]]:
-            table.warn(None, f"ignored {counted(len(others), 'other metric')}: {listed(others)}")
-        table = table.only(rows == chosen)
+        table = only_quantity(table, column, names[chosen])
         quantity = names[chosen] if column == columns[0] else quantity
     return table, quantity
 
 
-def _metric_column(table: Table, wanted: str | None) -> list[int]:
+def _metric_column(table: Table, wanted: str | None, taken: set[int]) -> list[int]:
     """The column that says what a `value` is, if there is one."""
-    for heading in (*_QUANTITY_COLUMNS, *_MAYBE_QUANTITY_COLUMNS):
-        if (column := index_of(heading, table.header)) is None:
-            continue
+    for column in _columns_headed(table, _QUANTITY_COLUMNS + _MAYBE_QUANTITY_COLUMNS, taken):
+        heading = table.header[column].lower()
         names = table.distinct(column)[0]
         if wanted is None:
             tells = any(rank_of(name) > Preference.VALUE or is_other(name) for name in names)

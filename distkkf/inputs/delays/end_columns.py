@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from distkkf.inputs.delays.choice import doubt, lacking
+from distkkf.inputs.delays.quantities import is_quantity_word
 from distkkf.inputs.headings import parse_heading, words_of
 from distkkf.inputs.table import Table
 from distkkf.inputs.times import is_moment
@@ -26,6 +27,11 @@ _HINTS = {
         rf"(target|dst|dest|destination|to){_PLACE}"
     ),
 }
+_DIRECTIONS = {
+    "source": {"source", "src", "from"},
+    "target": {"target", "dst", "dest", "destination", "to"},
+}
+_NO_NAME = re.compile(r"port|lat(itude)?|lon(gitude)?|lng|time|date")  # as in src_port
 _VAGUE = {"probe", "origin", "start", "end", "a", "b", "sink"}  # these have other meanings too
 
 
@@ -58,7 +64,10 @@ def find_ends(table: Table, known: dict[str, int], taken: set[int]) -> tuple[int
 
     named = {role: [known[role]] if role in known else _named(table, role, free) for role in ENDS}
     hinted = {role: hinted_columns(table, role, free) for role in ENDS}
-    options = {role: named[role] or hinted[role] for role in ENDS}
+    options = {
+        role: named[role] or hinted[role] or list(directed_columns(table, role, free))
+        for role in ENDS
+    }
     for role, other in ENDS, ENDS[::-1]:
         if not options[role] and len(named[other]) == 1:  # an operator's own label, perhaps
             options[role] = [at for at in free if share_hosts(at, named[other][0])]
@@ -89,12 +98,25 @@ def find_ends(table: Table, known: dict[str, int], taken: set[int]) -> tuple[int
 def _named(table: Table, role: str, free: list[int]) -> list[int]:
     found = [at for at in free if parse_heading(table.header[at]).role == role]
     found = [at for at in found if not _holds_times(table, at)]
-    standard = [at for at in found if table.header[at].lower().startswith(role)]
+    standard = table.standard(found, role)
     return standard if len(standard) == 1 else found
 
 
 def hinted_columns(table: Table, role: str, free: list[int]) -> list[int]:
     return [at for at in free if _HINTS[role].fullmatch(" ".join(words_of(table.header[at])))]
+
+
+def directed_columns(table: Table, role: str, free: list[int]) -> dict[int, str]:
+    """The columns headed like `src_zone` or `zone_from`, each with the rest of its heading."""
+    found = {}
+    for at in free:
+        words = words_of(table.header[at])
+        if len(words) < 2 or not {words[0], words[-1]} & _DIRECTIONS[role]:
+            continue
+        rest = " ".join(word for word in words if word not in _DIRECTIONS[role])
+        if not _NO_NAME.fullmatch(rest) and not is_quantity_word(rest):
+            found[at] = rest
+    return found
 
 
 def _holds_times(table: Table, column: int) -> bool:

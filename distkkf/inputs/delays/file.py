@@ -1,10 +1,7 @@
 """One file of delays as its readers see it, and the set that it belongs to."""
 
-import bz2
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,17 +10,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from distkkf.errors import InputError
-from distkkf.inputs.table import MAX_TABLE_MB, Text, top_of
+from distkkf.inputs.table import Text, top_of
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import decode, place, printable, read_bytes
+from distkkf.text import decode, place
 
 MAX_TOTAL_MB = 1000
 
 _MOST_TOP_CHARS = 1_000_000
-_PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-}
 _ENDINGS = re.compile(r"(\.(txt|log|out|dat|[ct]sv|(nd)?jsonl?|xlsx|parquet))?(\.(gz|bz2))?$", re.I)
 
 _Fact = TypeVar("_Fact")
@@ -109,20 +102,3 @@ class File:
 def stem_of(name: str) -> str:
     """A file's name without its folders and its usual endings. Other dots belong to a host."""
     return _ENDINGS.sub("", name.rpartition("/")[2], count=1)
-
-
-def unpacked(path: Path) -> bytes:
-    """Read a file, which may be compressed once."""
-    data = read_bytes(path, MAX_TABLE_MB)
-    unpack = next((how for start, how in _PACKERS.items() if data.startswith(start)), None)
-    if unpack:
-        try:
-            with unpack(io.BytesIO(data)) as stream:
-                data = stream.read(MAX_TABLE_MB * 1_000_000 + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{place(path)}: cannot be unpacked: {printable(error)}") from None
-        if len(data) > MAX_TABLE_MB * 1e6:
-            raise InputError(f"{place(path)}: unpacks to more than the limit of {MAX_TABLE_MB} MB")
-    if data.startswith(tuple(_PACKERS)) or data[257:263] in (b"ustar\0", b"ustar "):
-        raise InputError(f"{place(path)}: this is a tar archive, or is packed twice; unpack it")
-    return data

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from distkkf.arrays import Floats, Ints
-from distkkf.inputs.delays.choice import index_of, lacking, named_column
+from distkkf.inputs.delays.choice import index_of, lacking, named_column, same_name
 from distkkf.inputs.delays.clashes import check_not_pooled, check_one_series
-from distkkf.inputs.delays.delay_column import check_not_latitude, find_delay
+from distkkf.inputs.delays.delay_column import check_not_latitude, find_delay, unstacked
 from distkkf.inputs.delays.end_columns import ENDS, find_ends
 from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.delays.legends import delay_legends, parse_legend, path_column
@@ -22,8 +22,8 @@ from distkkf.inputs.delays.time_column import (
     unnamed_time,
     without_summary_rows,
 )
-from distkkf.inputs.delays.values import agree, ms_per, read_delays
-from distkkf.inputs.headings import parse_heading
+from distkkf.inputs.delays.values import agree, ms_per, read_delays, unit_unless_overruled
+from distkkf.inputs.headings import parse_heading, parse_unit
 from distkkf.inputs.table import Table
 from distkkf.network.names import Pair
 from distkkf.text import quoted
@@ -34,9 +34,8 @@ def read_long(reading: Reading, file: File) -> Part:
     table, known = _given_columns(reading, file)
     width, legends = len(reading.table.header), _legend_column(table, known)
     in_legends = legends is not None and index_of(wanted or "", table.header) is None
-    table, delay, quantity = find_delay(
-        table, (None if in_legends else wanted) or reading.columns.get("delay"), {*known.values()}
-    )
+    delay_name = (None if in_legends else wanted) or reading.columns.get("delay")
+    table, delay, quantity = find_delay(table, delay_name, {*known.values()})
     if reading.is_series:
         texts, rows = table.distinct(delay)
         if texts == [""]:
@@ -53,6 +52,8 @@ def read_long(reading: Reading, file: File) -> Part:
     given = {end: known[end] for end in ENDS if end in known}
     ends = list(find_ends(table, given, {delay, *timing})) if legends is None else [legends]
     table = table.without_torn_rows([*timing, *ends, delay], ends)
+    if delay_name and same_name(delay_name, table.header[delay]):
+        table = unstacked(table, delay, [*timing, *ends])
 
     factors = np.full((1, 1), np.nan)
     if legends is None:
@@ -67,9 +68,12 @@ def read_long(reading: Reading, file: File) -> Part:
     if not (times := settle(table, found, paths, settings.bin_s is not None)):
         raise lacking(table, "time")
 
-    unit_column = table.find("unit")
-    factors = agree(table, _stated_factors(table, delay, unit_column), factors, "the header")
-    implied = reading.unit or (unit_of(quantity) if quantity != table.header[delay] else None)
+    unit_column = _unit_column(table, {*times, *ends, delay}, settings.unit)
+    stated = _stated_factors(table, delay, unit_column, settings.unit)
+    factors = agree(table, stated, factors, "the header")
+    implied = reading.unit
+    if not implied and quantity != table.header[delay]:
+        implied = unit_unless_overruled(table, quantity, unit_of(quantity), settings.unit)
     delays = read_delays(table, [delay], settings, factors, implied, reading.lost)
     if reading.format == TABLE:
         table.ignore_other_columns([*times, *ends, delay, unit_column])
@@ -84,10 +88,12 @@ def read_long(reading: Reading, file: File) -> Part:
         f"{', '.join(f'{role} {shown([at])}' for role, at in roles)}, delay {quoted(quantity)}"
     )
     records, table = records_of(table, times, pairs, paths[:, None], delays, description, file)
-    if reading.is_series or rank_of(table.header[delay]) == Preference.VALUE:
+    is_bare_value = rank_of(table.header[delay]) == Preference.VALUE
+    is_all_named = all(name or role in file.from_name for role, name in settings.columns)
+    if reading.is_series or (is_bare_value and not is_all_named):
         check_one_series(table, records, {delay, *times})
     elif reading.format == TABLE:
-        check_not_pooled(table, records, {delay, *timing, *ends})
+        check_not_pooled(table, records, {delay, *timing, *ends}, only_warn=is_all_named)
     if "source" in file.from_name or settings.columns.source:
         return Part(reading.format, records, delays.units)
     return Part(reading.format, records, delays.units, reading.source_by_name, reading.named_after)
@@ -157,9 +163,23 @@ def _without_foreign_rows(table: Table, has_delay: np.ndarray) -> Table:
     )
 
 
-def _stated_factors(table: Table, delay: int, unit_column: int | None) -> Floats:
+def _unit_column(table: Table, taken: set[int], named_unit: str | None) -> int | None:
+    """The column that gives each row's unit. A `unit` may also be a device or a department."""
+    header = ["" if at in taken else text for at, text in enumerate(table.header)]
+    for at, text in enumerate(header):
+        if named_unit and parse_heading(text).role == "unit":
+            holds_units = any(map(parse_unit, table.distinct(at)[0]))
+            header[at] = text if holds_units else ""
+    return replace(table, header=header).find("unit")
+
+
+def _stated_factors(
+    table: Table, delay: int, unit_column: int | None, named_unit: str | None
+) -> Floats:
     heading = table.header[delay]
-    factors = np.full((1, 1), ms_per(table, None, parse_heading(heading).unit or unit_of(heading)))
+    unit = parse_heading(heading).unit or unit_of(heading)
+    unit = unit_unless_overruled(table, heading, unit, named_unit)
+    factors = np.full((1, 1), ms_per(table, None, unit))
     if unit_column is None:
         return factors
     units, rows = table.distinct(unit_column)

@@ -15,7 +15,7 @@ _OTHER = re.compile(
     "loss|lost|jitter|ipdv|pdv|[ms]t?d?dev|std|sd|deviation|var|variance|variation|ttl|hops?|count|"
     "sum|bucket|total|packets?|sent|received|rcvd|code|status|success|up|errors?|percent|pct|ratio|"
     "timeout|interval|period|elapsed|uptime|age|offset|timestamp|threshold|limit|size|bytes|dns|"
-    "lookup|scrape|throughput|bandwidth|[kmg]?bps|mos|availability"
+    "lookup|scrape|throughput|bandwidth|([kmgt]i?)?b(yte)?ps|mos|availability"
 )
 
 

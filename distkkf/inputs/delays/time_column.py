@@ -51,7 +51,7 @@ def _only(table: Table, role: str, free: list[int]) -> int | None:
     found = [at for at in free if parse_heading(table.header[at]).role == role]
     if len(found) > 1:
         found = [at for at in found if is_moment(table.first(at))] or found
-    standard = [at for at in found if table.header[at].lower().startswith(role)]
+    standard = table.standard(found, role)
     if len(found) > 1 and len(standard) != 1:
         raise doubt(table, "time", (table.header[at] for at in found))
     return next(iter(standard or found), None)

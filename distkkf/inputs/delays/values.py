@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkkf.arrays import Floats
-from distkkf.inputs.headings import MS_PER_UNIT, parse_unit
+from distkkf.inputs.headings import MS_PER_UNIT, parse_heading, parse_unit
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import Table
 from distkkf.inputs.trace import checked_ms, without_markers
@@ -14,6 +14,7 @@ from distkkf.scenario.schema import DelaySettings
 from distkkf.text import listed, quoted
 
 _UNIT_NAMES = {MS_PER_UNIT[name]: name for name in ("s", "ms", "us", "ns")}
+_ALSO_WORDS = ("s", "us", "ns", "m", "mi", "h")
 _UNIT_IN_TITLE = re.compile(
     r"(?<![\d.])(?<!\d )\b([mµμn]s|MS(?=[)\]])|(?i:[mµμun]secs?|(?:milli|micro|nano)?seconds))\b"
     # These are also words and letters, so they need a cue.
@@ -39,6 +40,18 @@ def ms_per(table: Table, row: int | None, unit: str | None) -> float:
     if (known := parse_unit(unit)) not in MS_PER_UNIT:
         raise table.error(row, f"{quoted(unit)} is not a unit of delay; use s, ms, us or ns")
     return MS_PER_UNIT[known]
+
+
+def unit_unless_overruled(
+    table: Table, name: str, unit: str | None, named_unit: str | None
+) -> str | None:
+    """Let delays.unit overrule a `unit` in a name that may be a word, as in "rtt_eu_us"."""
+    if not named_unit or unit == named_unit or unit not in _ALSO_WORDS:
+        return unit
+    if parse_heading(name).role or name.endswith((")", "]")):
+        return unit  # as in "rtt_us" and "Laufzeit (us)"
+    table.warn(None, f"took delays.unit, and not the {unit!r} in {quoted(name)}, for the unit")
+    return None
 
 
 def agree(table: Table, first: Floats, second: Floats, first_name: str) -> Floats:

@@ -20,7 +20,10 @@ def read_json(objects: Objects) -> Reading | None:
 
     def rows_of(result: Object) -> list[Row]:
         row = {key: cell(result.get(key)) for key in _KEPT}
-        return [{**row, **objects.named_fields(result), "rtt": cell(_rtt_ms(result))}]
+        named = objects.named_fields(result)
+        if objects.file.settings.columns.delay not in named:
+            row["rtt"] = cell(_rtt_ms(result))
+        return [row | dict(named)]
 
     return _reading(objects.table("a RIPE Atlas result", rows_of), "rtt", objects.file)
 
@@ -29,7 +32,7 @@ def read_table(table: Table, file: File) -> Reading | None:
     if not {"prb_id", "msm_id", "timestamp", "from"} <= set(table.header):
         return None
     kinds = table.distinct(table.header.index("type"))[0] if "type" in table.header else []
-    if set(kinds) - {"ping", ""}:
+    if set(kinds) - {"ping", ""} and not file.settings.columns.delay:
         cause = f"of RIPE Atlas results, a table can hold only pings, and this has {listed(kinds)}"
         raise table.error(None, f"{cause}; give the JSON")
     return _reading(table, "avg", file) if "avg" in table.header else None

@@ -3,7 +3,7 @@
 import re
 from functools import partial
 
-from distkkf.inputs.delays.choice import same_name
+from distkkf.inputs.delays.choice import index_of, same_name
 from distkkf.inputs.delays.end_columns import may_be_end
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.legends import parse_legend
@@ -13,6 +13,7 @@ from distkkf.inputs.formats.grafana import labels_of
 from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.table import NoHeaderError, Table, Text, read_table
 from distkkf.inputs.times import is_moment
+from distkkf.scenario.schema import DelayColumns
 
 _EXPECTED = (
     "a header such as 'time,a->b,b->a' or 'time,source,target,delay', one with the names in "
@@ -22,8 +23,38 @@ _MOST_LONG_COLUMNS = 1000
 _MEASURED = re.compile(r'(^|[,;\t|])"?-?\d[\d.]*+( ?[mµun]?s)?"?($|[,;\t|])|\d[T ]\d\d?:\d\d:\d\d')
 
 
-def is_wide(header: list[str]) -> bool:
+def is_wide(header: list[str], named: DelayColumns) -> bool:
+    """Whether a table has a column for each path. The columns that the user names rule that out."""
+    if _has_named_columns(header, named):
+        return False
     return any(map(parse_legend, header)) and not _is_long(header, Preference.NAMED)
+
+
+def read_named(file: File) -> Table | None:
+    """Read the table under the row that has the headings in delays.columns, if there is one."""
+    named = file.settings.columns
+    if not (named.source or named.target or named.delay):
+        return None
+
+    def score(row: list[str]) -> int:
+        is_data = any(is_moment(cell) or _MEASURED.search(cell) for cell in row)
+        return 2 if _has_named_columns(row, named) and not is_data else 0
+
+    try:  # split at spaces, any title that mentions a name would pass for the header
+        return read_table(file.source, score, "", file.warnings, is_log=True, separators=",;\t|")
+    except NoHeaderError:
+        return None
+
+
+def _has_named_columns(row: list[str], named: DelayColumns) -> bool:
+    """Whether a row has the ends that the user names, or else the delay beside a time or an end."""
+    if ends := [name for name in (named.source, named.target) if name]:
+        return len(row) > 1 and all(index_of(name, row) is not None for name in ends)
+    if not named.delay or index_of(named.delay, row) is None:
+        return False
+    if parse_legend(named.delay):
+        return any(map(may_be_end, row))
+    return any(may_be_end(cell) or may_be_time(cell) for cell in row)
 
 
 def read_sure(text: Text, file: File) -> Table | None:

@@ -3,7 +3,8 @@
 import re
 from dataclasses import replace
 
-from distkkf.inputs.delays.file import File, FileSet, NoDelaysError, unpacked
+from distkkf.inputs.compressed import unpacked
+from distkkf.inputs.delays.file import File, FileSet, NoDelaysError
 from distkkf.inputs.delays.reading import Reading, Row
 from distkkf.inputs.formats.json_text import Object, Objects, cell, objects_of
 from distkkf.inputs.formats.pscheduler import histogram_mean

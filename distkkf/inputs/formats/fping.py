@@ -7,7 +7,7 @@ from typing import NamedTuple
 from distkkf.inputs.damage import is_cut, torn_names
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading, check_size
-from distkkf.inputs.formats.logs import Log, Probe, Run, date_in, stamp_in
+from distkkf.inputs.formats.logs import Log, Probe, Run, date_in, stamp_in, without_keys
 
 _LINE = re.compile(
     r"(?:\[(?P<stamp>[^]]++)\] )?(?P<target>[^\s\[\]]++)(?: \(\S+\))? : (?!.* : )(?P<rest>.*)"
@@ -16,7 +16,7 @@ _PROBE = re.compile(r"\[(\d{1,9})\], (?:timed out|\d++ bytes, (\d++(?:[.,]\d++)?
 _SUMMARY = re.compile(r"(?:(?:\d++(?:[.,]\d++)?|-)(?: |$))++")
 _TOTALS = re.compile(r"xmt/rcv/.*|duplicate for .*")
 _OTHER = re.compile(  # errors, and the statistics of -s
-    r"ICMP .*|\[[\d:]+\]|\^C|\d+ (targets|alive|unreachable|unknown addresses|timeouts \(.*|"
+    r"ICMP .*|\[[\d:]+\]|\d+ (targets|alive|unreachable|unknown addresses|timeouts \(.*|"
     r"(other )?ICMP .*)|[\d.,]+ (ms|sec) \(.* time\)"
 )
 
@@ -31,7 +31,7 @@ class _Line(NamedTuple):
 
 
 def read(file: File) -> Reading | None:
-    top = [" ".join(line.split()) for line in file.top.split("\n")]
+    top = [" ".join(without_keys(line).split()) for line in file.top.split("\n")]
     top = [line for line in top if line and not line.startswith(("#", "```"))]
     top = [line for line in top if not _OTHER.fullmatch(line) and not date_in(line)]
     rests = [match["rest"] for line in top if (match := _LINE.fullmatch(line))]

@@ -5,6 +5,7 @@ With a legend such as "a -> b", an export is an ordinary table.
 
 import re
 
+from distkkf.inputs.delays.choice import index_of
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading, Row, melted, with_columns
 from distkkf.inputs.delays.time_column import without_summary_rows
@@ -39,8 +40,10 @@ def read_table(table: Table, file: File) -> Reading | None:
         return series_reading(
             "Grafana", with_columns(table, list(found.values()), series), file, time
         )
+    ends = file.settings.columns.source, file.settings.columns.target
+    has_named_ends = all(name and index_of(name, table.header) is not None for name in ends)
     for column in range(len(table.header)):  # series as rows
-        if labels_of(table.first(column)):
+        if labels_of(table.first(column)) and not has_named_ends:
             texts, series = table.distinct(column)
             kinds = [labels_of(text) or {} for text in texts]
             if {} in kinds:

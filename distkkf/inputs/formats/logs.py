@@ -16,6 +16,8 @@ _STAMP = re.compile(
     r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*+)++"
 )
 _DATED = re.compile(r"1\d{9}(?:\.\d+)?|(?=.*:).*(?<!\d)(?:19|20)\d\d.*")
+# A terminal echoes the keys that are pressed: ^Z, ^C, or ^[[A for an arrow.
+_ECHOED_KEYS = re.compile(r"^(?:(?:\^\[|\x1b)[\[O][\d;]*+[A-Za-z~]|\^[@-_?]|[\x00-\x1f])++")
 _WRAP = 65_536  # icmp_seq has 16 bits
 _MOST_OVERTAKEN, _MOST_LOST_AT_WRAP = 100, 10_000
 _LEAST_INTERVAL_MS = 10  # between two probes of a target
@@ -59,8 +61,8 @@ class Log:
         whole = self.file.text.count("\n")
         for number, line in self.file.lines():
             self._total += 1
-            line = " ".join(line.split())
-            if number > whole or not self.takes_date(line):
+            line = " ".join(without_keys(line).split())
+            if line and (number > whole or not self.takes_date(line)):
                 yield number, line
 
     def takes_date(self, text: str) -> bool:
@@ -156,6 +158,11 @@ class Log:
                 seen.add(number)
                 highest, highest_ms = max((highest, highest_ms), (number, rtt_ms))
             yield number
+
+
+def without_keys(line: str) -> str:
+    """A line without the keys that a terminal echoed before it."""
+    return _ECHOED_KEYS.sub("", line)
 
 
 def stamp_in(text: str) -> str | None:

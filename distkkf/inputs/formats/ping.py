@@ -26,7 +26,7 @@ _END = re.compile(r"--- (?:\S++ ){2,5}---$")
 _SENT = re.compile(r"(?<![\d.])(\d{1,9}) [^\s\d]++ [^\s\d]+, \d++ .*%")
 _RTT_SUMMARY = re.compile(r" = [\d.,]++/[\d.,]++/\d")
 _OTHER = re.compile(  # BSD prints a router's error with the packet's header
-    r"^\^C|\bping6?: |\(truncated\)|bytes from [^=]{1,300}: [A-Z][a-z]|Vr HL TOS |\b4 5 \w\w \w{4} "
+    r"\bping6?: |\(truncated\)|bytes from [^=]{1,300}: [A-Z][a-z]|Vr HL TOS |\b4 5 \w\w \w{4} "
 )
 _NO_SOURCE = re.compile(r"0\.0\.0\.0|::(%.*)?|fe80:.*")  # these name no host
 _LONGEST_LINE = 1000
