@@ -77,8 +77,8 @@ def checked_ms(
         if abs(marker) > 1 and (~found & (np.abs(values - marker) < 0.1 * abs(marker))).any():
             continue
         warnings.append(
-            f"{first(found)}: {marker:.0f} occurs {counted(int(found.sum()), 'time')} and is kept "
-            f"as a delay; if it marks a lost probe, set delays.missing = [{marker:.0f}]"
+            f"{first(found)}: {marker:.0f} occurs {counted(int(found.sum()), 'time')} and may be "
+            f"no delay; if it marks a lost probe, set delays.missing = [{marker:.0f}]"
         )
     delays_ms = values * ms_per_unit
     if (huge := (np.abs(delays_ms) > _IMPLAUSIBLE_MS) & ~is_marker).any():

@@ -77,6 +77,15 @@ def test_an_error_code_is_not_averaged_into_its_slot(tmp_path, capsys):
     assert "line 8: set aside 1 error code" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("marker", [-1, 9999])
+def test_a_marker_that_is_set_aside_is_not_also_said_to_be_kept(marker, tmp_path, capsys):
+    predict(tmp_path, rows_of(with_value(marker, 30).to_numpy()))
+    said = capsys.readouterr().err
+    assert "set aside 1" in said
+    assert f"delays.missing = [{marker}]" in said
+    assert "kept" not in said
+
+
 def test_steps_rounding_and_one_rough_path_are_not_wild_to_the_fit():
     delays_ms, random = np.tile(truth_ms(100), 4), np.random.default_rng(1)
     delays_ms[50:, 0] += 500
