@@ -281,7 +281,11 @@ class Experiment:
         settings, routing = self.scenario.model, self.network.routing
         if settings.fit == "paper":
             return partial(
-                fit_paper, routing=routing, sigma2=settings.sigma2, damping=settings.damping
+                fit_paper,
+                routing=routing,
+                ends=self.network.ends,
+                sigma2=settings.sigma2,
+                damping=settings.damping,
             )
         return partial(fit_auto, routing=routing, ends=self.network.ends)
 

@@ -105,7 +105,9 @@ def test_a_slot_with_more_probes_than_the_window_counts_whole():
 
 def test_intervals_close_on_still_delays_and_open_again():
     still = [np.zeros(50)] * 300
-    assert_allclose(in_deviations(fed(still)), 0, atol=1e-6)
+    probed, never_probed = np.hsplit(in_deviations(fed(still)), 2)
+    assert_allclose(probed, 0, atol=1e-6)
+    assert_allclose(never_probed[:, 0], GAUSSIAN)
     moving = np.random.default_rng(0).normal(size=(80, 50))
     assert_allclose(in_deviations(fed([*still, *moving]))[:, :50].mean(axis=1), GAUSSIAN, rtol=0.3)
 

@@ -38,12 +38,11 @@ SPLIT = {"kind": "partition", "nodes": ["d", "e"], "from_slot": 22, "until_slot"
 
 def by_hand(result, known_ms):
     """Predict each slot from the first fit on, by a fit on the 24 slots before the latest due."""
-    routing = Experiment(result.scenario, OwnData(GRAPH)).network.routing
+    network = Experiment(result.scenario, OwnData(GRAPH)).network
     taken_ms, predicted_ms = np.where(result.arrays["measured"], result.arrays["truth"], np.nan), []
     for slot in 24, 34, 44:
-        kkf = Filter(
-            fit_paper(known_ms(taken_ms.copy(), slot)[slot - 24 : slot], routing, sigma2=0.01)
-        )
+        training_ms = known_ms(taken_ms.copy(), slot)[slot - 24 : slot]
+        kkf = Filter(fit_paper(training_ms, network.routing, sigma2=0.01, ends=network.ends))
         state = kkf.start()
         for at, values_ms in enumerate(known_ms(taken_ms.copy(), slot)[slot - 24 : slot + 10]):
             state = kkf.update(kkf.predict(state), np.arange(20), values_ms)

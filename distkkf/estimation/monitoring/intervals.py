@@ -18,6 +18,7 @@ from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.frozen import freeze
 
 _COVERAGES = np.array([0.5, 0.95])
+_GAUSSIAN_QUANTILES = ndtri(0.5 + _COVERAGES / 2)
 # The ranges do not meet, so one interval lies inside the other.
 _LEAST_LEVELS, _MOST_LEVELS = np.array([0.2, 0.8]), np.array([0.79, 1.0])
 _LEVEL_PROBES = 500  # so many probes move a level by the gap between their coverage and the aim
@@ -30,7 +31,7 @@ _LEAST_SCALE = 1e-9  # z has no unit; below this it is rounding
 
 
 class Intervals(NamedTuple):
-    """Each is P, in ms."""
+    """The bounds of every path's 50 % and 95 % intervals. Each is P, in ms."""
 
     low_50: Floats
     high_50: Floats
@@ -84,7 +85,12 @@ class Calibration:
     def intervals(self, predicted_ms: Floats, std_ms: Floats) -> Intervals:
         """Return each path's intervals, were it unmeasured, from the filter's in the same slot."""
         unit_ms = std_ms * self._scales(self.sizes)
-        inner_ms, outer_ms = np.outer(_quantiles(self.scores, self.levels), unit_ms)
+        reaches_ms = np.outer(_quantiles(self.scores, self.levels), unit_ms)
+        # Probes show how well the model knows the noise, and not how well it guesses a new path.
+        is_new = self.pooled_shares == 1
+        gaussian_ms = np.outer(_GAUSSIAN_QUANTILES, std_ms[is_new])
+        reaches_ms[:, is_new] = np.maximum(reaches_ms[:, is_new], gaussian_ms)
+        inner_ms, outer_ms = reaches_ms
         return Intervals(
             predicted_ms - inner_ms,
             predicted_ms + inner_ms,

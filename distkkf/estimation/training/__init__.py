@@ -29,12 +29,12 @@ def fit_auto(
 ) -> Model:
     """Return a model with nothing to tune: dense if the paths are few enough, or else structured.
 
-    `ends` is 2 × P: each path's source and target, as numbers of hosts. Only the structured fit
-    uses it, and does worse without.
+    `ends` is 2 × P: each path's source and target, as numbers of hosts. Without it the structured
+    fit does worse, and so does either fit on a path that was never measured.
     """
     if is_structured("auto", training_ms.shape[1]):
         return fit_structured(training_ms, routing, ends, progress)
-    return fit_dense(training_ms, routing, progress)
+    return fit_dense(training_ms, routing, ends, progress)
 
 
 def fit_bytes(fit: str, paths: int, links: int, slots: int, probes: int) -> float:

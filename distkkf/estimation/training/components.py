@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array, eye_array, hstack
 
-from distkkf.arrays import Floats
-from distkkf.estimation.baselines.simple import NetworkKriging
+from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.likelihood import Evidence, evidence
 from distkkf.estimation.training.progress import Tally
+from distkkf.estimation.training.unseen import LEAST_NOISE_BESIDE_DOUBT, unseen_prior
 
 BURST_DAMPING = 0.8
 FIRST_SHARES = np.array([0.01, 0.1, 0.1])  # of a path's variance: level, burst, white
@@ -29,12 +29,14 @@ MOST_GAIN_ENTRIES = 2**26
 class Components:
     """The parts of the model that come straight from the training slots' means and variances."""
 
-    def __init__(self, training_ms: Floats, routing: csr_array, tally: Tally) -> None:
+    def __init__(
+        self, training_ms: Floats, routing: csr_array, tally: Tally, ends: Ints | None = None
+    ) -> None:
         self.routing, self.tally = routing.toarray(), tally
         counts = np.count_nonzero(~np.isnan(training_ms), axis=0)
         self.seen = counts > 0
         means_ms = np.nanmean(training_ms[:, self.seen], axis=0)
-        self._mean_ms = NetworkKriging(routing).update(np.flatnonzero(self.seen), means_ms)
+        self._mean_ms = np.full(len(counts), np.nan)
         self._mean_ms[self.seen] = means_ms
 
         squares_ms2 = np.nansum((training_ms - self._mean_ms) ** 2, axis=0)
@@ -44,8 +46,16 @@ class Components:
         self.least_noise_ms2 = LEAST_NOISE * pooled_ms2
 
         gram = self.routing @ self.routing.T
-        own_ms2 = self.variances_ms2 + pooled_ms2 + np.where(self.seen, 0, means_ms.var())
+        own_ms2 = self.variances_ms2 + pooled_ms2
         self._initial_level = pooled_ms2 * gram / gram.diagonal().mean() + np.diag(own_ms2)
+        self._probe_noise_ms2 = np.full(len(counts), self.least_noise_ms2)
+
+        unseen = ~self.seen
+        if unseen.any():
+            prior = unseen_prior(self._mean_ms, routing, ends)
+            self._mean_ms[unseen] = prior.mean_ms
+            self._initial_level[np.ix_(unseen, unseen)] += prior.covariance_ms2
+            self._probe_noise_ms2 += LEAST_NOISE_BESIDE_DOUBT * prior.covariance_ms2.max()
 
     def model(self, covariances: Floats) -> Model:
         """Return the KKF with these three covariances."""
@@ -55,7 +65,7 @@ class Components:
             trend_noise=block_diag(level, burst),
             spatial_noise=block_diag(np.zeros_like(white), white),
             initial_covariance=block_diag(self._initial_level, burst / (1 - BURST_DAMPING**2)),
-            probe_noise_ms2=np.full(paths, self.least_noise_ms2),
+            probe_noise_ms2=self._probe_noise_ms2,
             mean_ms=self._mean_ms,
             damping=np.repeat([1.0, BURST_DAMPING], paths),
             basis=hstack([eye_array(paths)] * 2, format="csr"),

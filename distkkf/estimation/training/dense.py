@@ -11,7 +11,7 @@ Every constant is a count or a ratio, so the fit does not depend on the unit.
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Mask
+from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.components import FIRST_SHARES, LARGEST_STEP, Components
 from distkkf.estimation.training.floors import shortfalls
@@ -30,12 +30,17 @@ _LEAST_GAIN = 0.02  # in held-out error; chance often gives less
 _RUN_IN_SLOTS = 50
 
 
-def fit_dense(training_ms: Floats, routing: csr_array, progress: Progress | None = None) -> Model:
+def fit_dense(
+    training_ms: Floats,
+    routing: csr_array,
+    ends: Ints | None = None,
+    progress: Progress | None = None,
+) -> Model:
     """Return a model of 2 P coordinates, fitted to the measured values and the routes alone."""
     require_enough(training_ms, "auto")
     training_ms = _trimmed(training_ms)
     tally = Tally(progress, _most_steps(training_ms))
-    components = Components(training_ms, routing, tally)
+    components = Components(training_ms, routing, tally, ends)
     on_links, on_paths = _fit_variances(components, training_ms)
     routed = _covariances(components.routing, on_links, on_paths)
     floors = shortfalls(components.routing, on_links, on_paths)

@@ -13,11 +13,12 @@ those says how far to trust the guess.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 from scipy.sparse.linalg import lsqr
 
 from distkkf.arrays import Floats, Ints, Mask
-from distkkf.estimation.training.shared_links import with_hosts
+from distkkf.estimation.training.shared_links import reverse_paths, with_hosts
+from distkkf.estimation.training.unseen import is_uncrossed
 
 _ONE_HELD_OUT_IN = 5
 _LINK_RIDGES = (0.01, 0.3, 3.0)  # in paths
@@ -28,6 +29,8 @@ _MOST_ITERATIONS = 200
 
 
 class Guess(NamedTuple):
+    """Every path's usual delay as the others suggest it, and how far to trust that."""
+
     delays_ms: Floats  # P
     error_ms2: float  # the mean square on paths that were held out
 
@@ -35,7 +38,12 @@ class Guess(NamedTuple):
 def first_guess(means_ms: Floats, routing: csr_array, ends: Ints) -> Guess:
     """`means_ms` is NaN for a path that was never measured."""
     seen = ~np.isnan(means_ms)
-    links, reverse = with_hosts(routing, ends), _reverse_paths(ends)
+    links, reverse = with_hosts(routing, ends), reverse_paths(ends)
+    if is_uncrossed(routing, seen).any():
+        # With a delay per hop, a link that was never measured counts as a typical one, not as 0.
+        hops = routing.sum(axis=1)
+        more_hops = hops - hops[seen].mean()
+        links = hstack([links, csr_array(more_hops[:, None])], format="csr")
     # The draw only has to avoid any pattern in the order of the paths.
     held_out = np.random.default_rng(0).permutation(np.flatnonzero(seen))
     held_out = held_out[: len(held_out) // _ONE_HELD_OUT_IN]
@@ -83,10 +91,3 @@ def _of_low_rank(left_ms: Floats, known: Mask, ends: Ints, ridge: float) -> Floa
 
 def _from_reverse(left_ms: Floats, known: Mask, reverse: Ints, share: float) -> Floats:
     return np.where((reverse >= 0) & known[reverse], share * left_ms[reverse], 0.0)
-
-
-def _reverse_paths(ends: Ints) -> Ints:
-    """Return the path that leads back along each, or -1."""
-    pairs = list(zip(*ends.tolist(), strict=True))
-    path_of = {pair: path for path, pair in enumerate(pairs) if pair[0] != pair[1]}
-    return np.array([path_of.get(pair[::-1], -1) for pair in pairs])

@@ -21,7 +21,6 @@ def require_enough(training_ms: Floats, fit: str) -> None:
 
 
 def path_means_ms(training_ms: Floats) -> Floats:
-    """Return each path's mean. A path never measured gets the mean of the others."""
+    """Return each path's mean, or NaN if it was never measured."""
     counts = np.count_nonzero(~np.isnan(training_ms), axis=0)
-    means_ms = np.nansum(training_ms, axis=0) / np.maximum(counts, 1)
-    return np.where(counts > 0, means_ms, means_ms[counts > 0].mean())
+    return np.nansum(training_ms, axis=0) / np.where(counts > 0, counts, np.nan)

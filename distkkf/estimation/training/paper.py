@@ -15,12 +15,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats
+from distkkf.arrays import Floats, Ints
 from distkkf.errors import InputError
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.measurements import MOST_DENSE_PATHS, path_means_ms, require_enough
 from distkkf.estimation.training.progress import Progress, Tally
+from distkkf.estimation.training.unseen import unseen_prior
 
 # The paper does not give M(0). This is M(0) / (G + I): wide, and not confined to the range of R.
 _INITIAL_VARIANCE_MS2 = 100.0
@@ -34,6 +35,7 @@ def fit_paper(
     *,
     sigma2: float,
     damping: float = 1.0,
+    ends: Ints | None = None,
     progress: Progress | None = None,
 ) -> Model:
     """Return the model that the paper's training gives. A damped one is about the path means."""
@@ -45,12 +47,13 @@ def fit_paper(
         )
     require_enough(training_ms, "paper")
     gram = (routing @ routing.T).toarray()
+    means_ms = path_means_ms(training_ms)
     model = Model(
         trend_noise=gram,
         spatial_noise=gram,
         initial_covariance=_INITIAL_VARIANCE_MS2 * (gram + np.eye(paths)),
         probe_noise_ms2=np.full(paths, sigma2),
-        mean_ms=np.zeros(paths) if damping == 1 else path_means_ms(training_ms),
+        mean_ms=np.zeros(paths) if damping == 1 else np.nan_to_num(means_ms),
         damping=damping,
     )
     trend, covariance = np.zeros(paths), model.initial_covariance
@@ -74,7 +77,24 @@ def fit_paper(
             model = replace(
                 model, trend_noise=moments.trend_noise(), spatial_noise=moments.gamma(gram) * gram
             )
+    if np.isnan(means_ms).any():
+        return _with_unseen_paths(model, means_ms, routing, ends)
     return model
+
+
+def _with_unseen_paths(
+    model: Model, means_ms: Floats, routing: csr_array, ends: Ints | None
+) -> Model:
+    """Start every path at its usual delay. From 0, a link that was never measured would stay 0."""
+    unseen = np.isnan(means_ms)
+    prior = unseen_prior(means_ms, routing, ends)
+    mean_ms = means_ms.copy()
+    mean_ms[unseen] = prior.mean_ms
+    covariance = model.initial_covariance * np.outer(~unseen, ~unseen)
+    covariance[np.ix_(unseen, unseen)] = prior.covariance_ms2
+    # Damping would pull such a path back to a mean that is only a guess.
+    damping = np.where(unseen, 1.0, model.damping)
+    return replace(model, mean_ms=mean_ms, initial_covariance=covariance, damping=damping)
 
 
 class _Moments:

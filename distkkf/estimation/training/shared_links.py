@@ -14,10 +14,22 @@ from distkkf.arrays import Ints
 _LINKS_PER_CUBE_ROOT = 18
 
 
+def host_columns(hosts: Ints) -> csr_array:
+    """Return paths × hosts, with a 1 at each path's entry of `hosts`."""
+    return csr_array((np.ones(len(hosts)), (np.arange(len(hosts)), hosts)))
+
+
+def reverse_paths(ends: Ints) -> Ints:
+    """Return the path that leads back along each, or -1."""
+    pairs = list(zip(*ends.tolist(), strict=True))
+    path_of = {pair: path for path, pair in enumerate(pairs) if pair[0] != pair[1]}
+    return np.array([path_of.get(pair[::-1], -1) for pair in pairs])
+
+
 def with_hosts(routing: csr_array, ends: Ints) -> csr_array:
     """Return R with more columns, for the whole, the sources and the targets. None is repeated."""
-    paths = np.arange(routing.shape[0])
-    groups = [csr_array((np.ones(len(paths)), (paths, group))) for group in (0 * paths, *ends)]
+    whole = np.zeros(routing.shape[0], dtype=np.intp)
+    groups = [host_columns(group) for group in (whole, *ends)]
     columns = hstack([*groups, routing], format="csc")
     columns.sort_indices()
     first_with: dict[bytes, int] = {}

@@ -28,6 +28,11 @@ from distkkf.estimation.training.measurements import require_enough
 from distkkf.estimation.training.progress import Progress, Tally
 from distkkf.estimation.training.separate_evidence import separate_evidence
 from distkkf.estimation.training.shared_links import shared_links
+from distkkf.estimation.training.unseen import (
+    LEAST_NOISE_BESIDE_DOUBT,
+    is_uncrossed,
+    new_effects_ms,
+)
 
 # The share of the measurements in each pass. The first steps are large, and need less evidence.
 _PASSES = (0.25, 0.25, 0.25, 0.5, 1.0, 1.0)
@@ -37,6 +42,7 @@ _LINK_PRIOR, _PATH_PRIOR = 2.0, 50.0
 _WEAKEST_PRIOR = 1e-3  # for the factor that all share, in case there is no evidence at all
 # However well the first guess seems to do, it is doubted by this share of a mean's sampling error.
 _LEAST_DOUBT = 0.05
+_RANK_TOLERANCE = 1e-10  # RᵀR holds whole numbers, so an eigenvalue this small is a rounded zero
 
 
 def fit_structured(
@@ -128,6 +134,14 @@ class _Family:
         self._doubt_ms2 = np.full(len(counts), typical_ms2)
         self._doubt_ms2[seen] += np.maximum((means_ms - self._mean_ms)[seen] ** 2 - sampling_ms2, 0)
 
+        # The guess was tried on paths whose hosts and links it knew. New ones add their own doubt.
+        new_ms = new_effects_ms(means_ms, routing, ends)
+        new_ms2 = new_ms.power(2).sum(axis=1)
+        self._added_noise_ms2 = LEAST_NOISE_BESIDE_DOUBT * new_ms2.max()
+        self._new_links = np.flatnonzero(is_uncrossed(self.routing, seen))
+        self._link_doubt_ms2, carried_ms2 = _on_links(new_ms, self.routing[:, self._new_links])
+        self._doubt_ms2 += np.maximum(new_ms2 - carried_ms2, 0)
+
     def model(self, on_links: Floats, on_paths: Floats) -> StructuredModel:
         """Return the model with these variances: 3 × L and 3 × P."""
         paths, links = self.routing.shape
@@ -139,12 +153,26 @@ class _Family:
             both = np.array([of_levels, of_bursts])
             return packed(np.diag(both[:, :links].ravel()), np.eye(2)[..., None] * both[:, links:])
 
+        initial_covariance = covariance(first_level, burst / (1 - BURST_DAMPING**2))
+        among_links = initial_covariance[: 4 * links**2].reshape(2 * links, 2 * links)
+        among_links[np.ix_(self._new_links, self._new_links)] += self._link_doubt_ms2
         return StructuredModel(
             trend_noise=covariance(level, burst),
             spatial_noise=covariance(np.zeros_like(white), white),
-            initial_covariance=covariance(first_level, burst / (1 - BURST_DAMPING**2)),
-            probe_noise_ms2=np.full(paths, least_ms2),
+            initial_covariance=initial_covariance,
+            probe_noise_ms2=np.full(paths, least_ms2 + self._added_noise_ms2),
             mean_ms=self._mean_ms,
             damping=np.repeat([1.0, BURST_DAMPING] * 2, [links, links, paths, paths]),
             basis=structured_basis(self.routing),
         )
+
+
+def _on_links(effects_ms: csr_array, links: csr_array) -> tuple[Floats, Floats]:
+    """Express effects on paths by these links, as nearly as they allow.
+
+    Return the links' covariance, and the variance that it gives each path.
+    """
+    gram = (links.T @ links).toarray()
+    root_ms = np.linalg.pinv(gram, _RANK_TOLERANCE, hermitian=True) @ (links.T @ effects_ms)
+    covariance_ms2 = root_ms @ root_ms.T
+    return covariance_ms2, links.multiply(links @ covariance_ms2).sum(axis=1)
