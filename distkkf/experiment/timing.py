@@ -93,7 +93,7 @@ class Timing:
         if settings.churn:
             outage_rounds = math.ceil(_OUTAGES_TO_SIT_OUT * settings.churn_ms / interval_ms)
             patience += min(outage_rounds, _MOST_ROUNDS_FOR_CHURN)
-        return Pacing(interval_ms, scenario.deadline_ms, patience)
+        return Pacing(interval_ms, scenario.deadline_ms, patience, self.is_real)
 
     def _tries(self, hops: int, chance: float) -> int:
         """Return how many tries, over that many links, all fall to loss with only this chance."""

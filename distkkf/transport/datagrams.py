@@ -16,6 +16,7 @@ class Pacing:
     interval_ms: float  # from one round to the next
     deadline_ms: float  # when an agent predicts
     patience: int  # a silence of more rounds than this is not explained by loss
+    is_real: bool = False  # whether the network is, so that round trips must be measured
 
 
 class DatagramMailbox(Mailbox[T]):

@@ -115,6 +115,17 @@ def test_three_ranks_need_no_set_up_and_framing_adds_20_bytes_a_packet(tmp_path)
     assert len(result.arrays["messages"]) == result.slots["messages"][1]
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_epidemic_among_fifty_agents_does_not_drown_in_its_repeats(ranks, tmp_path):
+    settings = {"scheme.name": "epidemic", "network.topology": "gabriel/50/0"}
+    words = flags({key: json.dumps(value) for key, value in (BASE | settings).items()})
+    done = command("run", "--backend=udp", "--out", tmp_path, *words, ranks=ranks)
+    assert done.returncode == 0, done.stdout + done.stderr
+    result, simulated = distkkf.load_result(tmp_path), simulate(**BASE | settings)
+    assert result.summary["traffic"]["messages"] <= 3 * simulated.summary["traffic"]["messages"]
+    assert not result.slots["agents_degraded"].any()
+
+
 STOPS = """
 import signal, sys, distkkf.cli
 from distkkf.evaluation.observer import Observer

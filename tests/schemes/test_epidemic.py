@@ -6,10 +6,12 @@ from oracles import filterpy_predictions, owners_of
 from running import distances_ms, line, run_in, simulate
 
 import distkkf
+from distkkf.experiment import timing
 from distkkf.report.verdict import headline
 from distkkf.schemes.epidemic.window import Window
 from distkkf.schemes.epidemic.wire import Flag, Message
 from distkkf.schemes.report import Status
+from distkkf.transport.datagrams import Pacing
 
 WEST = ["Seattle", "Sunnyvale", "Los Angeles"]
 
@@ -125,6 +127,21 @@ def test_a_silent_neighbour_is_suspected():
     assert to_the_dead(True).max() < 8 < to_the_dead(False).max()
 
 
+@pytest.mark.parametrize("late_ms", [20, 300])
+def test_repeats_wait_for_the_round_trip_that_is_measured(late_ms, monkeypatch):
+    """Agents are told that the simulated network is a real one, which is slower than they know."""
+    monkeypatch.setattr(timing, "Pacing", lambda *given: Pacing(*given[:3], is_real=True))
+
+    def messages(compute_ms):
+        settings = {"consensus.interval_ms": 2, "links.compute_ms": compute_ms, "slots": 3}
+        result = simulate(line(1, 1, 1, 1), scheme__name="epidemic", **settings)
+        assert distances_ms(result).max() < 1e-6
+        return result.slots["messages"]
+
+    slow, quick = messages(late_ms), messages(0)
+    assert slow[0] < 2 * quick[0] and (slow[1:] < 1.3 * quick[1:]).all()
+
+
 def test_rounded_values_take_fewer_bytes_and_are_still_checked_exactly():
     exact, rounded = (epidemic(scheme__options__resolution_ms=r, slots=3) for r in (None, 0.01))
     assert rounded.summary["max_side_deviation_ms"] < 1e-6 < distances_ms(rounded).max() < 0.05
@@ -145,11 +162,12 @@ def test_the_judge_notices_a_false_claim(lie, monkeypatch):
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (17, 9), (3, 64), (5, 7)])
 def test_a_message_is_read_as_it_was_written(shape):
     random = np.random.default_rng(1)
-    for density in 0, 0.1, 1:
+    for density, times_ms in (0, (None, None)), (0.1, (0.0, 2.5)), (1, (None, 0.0)):
         lacking, records = random.random((2, *shape)) < density
-        sent = Message(300, Flag.ANSWER, lacking, records, b"body")
+        sent = Message(300, Flag.ANSWER, lacking, records, b"body", *times_ms)
         read = Message.from_bytes(sent.to_bytes(), shape)
         assert (read.slot, read.flags, read.body) == (44, Flag.ANSWER, b"body")
+        assert (read.stamp_ms, read.echo_ms) == times_ms
         np.testing.assert_array_equal([read.lacking, read.records], [lacking, records])
 
 

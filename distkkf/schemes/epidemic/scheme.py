@@ -1,4 +1,4 @@
-"""What the epidemic declares."""
+"""The epidemic as a scheme: its options, its checker, and the memory that it needs."""
 
 from pydantic import Field
 
@@ -16,12 +16,16 @@ from distkkf.schemes.scheme import Scheme, Sizes
 
 
 class EpidemicOptions(Options):
+    """The keys of `scheme.options`. docs/datagrams.md says what each one means."""
+
     window_slots: int = Field(default=16, ge=0, le=250)
     resolution_ms: float | None = Field(default=None, gt=0)
     back_off: bool = True
 
 
 class Epidemic(Scheme):
+    """Agents spread their measurements in datagrams, and each runs its own filter on them."""
+
     promise = "exact"
     delivery = "datagram"
     Options = EpidemicOptions
@@ -29,8 +33,10 @@ class Epidemic(Scheme):
 
     def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
         super().__init__(settings, consensus)
-        if resolution_ms := self.options.resolution_ms:
-            self.step, self.label = resolution_ms, f"{self.label} to {resolution_ms:g} ms"
+        resolution_ms = self.options.resolution_ms
+        if resolution_ms:
+            self.step = resolution_ms
+            self.label = f"{self.label} to {resolution_ms:g} ms"
 
     def new_checker(self, acknowledges: bool, learning: Learning | None) -> Checker:
         return HoldingsChecker()
