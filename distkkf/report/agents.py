@@ -33,21 +33,34 @@ _STATES = {
     Status.DOWN: ("down", INK),
 }
 _MOST_NAMES = 25
-_MOST_ROWS, _MOST_COLUMNS = 125, 400  # so that a single cell still shows in print
+# A map has no more cells than this, so that a single one still shows in print.
+_MOST_ROWS = 125
+_MOST_COLUMNS = 400
+
+Extent = tuple[float, float, float, float]  # of an image: left, right, bottom, top
 
 
 def agents_chart(result: RunRecord) -> Chart | None:
-    arrays, summary = result.arrays, result.summary
+    """The share of agents available, above maps of agents × slots of state and deviation."""
+    arrays = result.arrays
+    summary = result.summary
     scored = arrays["slot"] >= summary["training_slots"]
     if not scored.any() or not (result.scenario.has_faults or summary["degraded"]):
         return None
-    slots, agents, stride = arrays["slot"][scored], arrays["agents"], summary["slot_stride"]
-    block = math.ceil(len(agents) / _MOST_ROWS), math.ceil(len(slots) / _MOST_COLUMNS)
-    status, deviation_ms = (_worst(arrays[n][scored].T, block) for n in ("status", "deviation"))
-    rows, columns = np.multiply(status.shape, block)
-    extent = (slots[0] - 0.5, slots[0] + columns * stride - 0.5, rows - 0.5, -0.5)
+    slots = arrays["slot"][scored]
+    agents = arrays["agents"]
+    stride = summary["slot_stride"]
+    cell_agents = math.ceil(len(agents) / _MOST_ROWS)
+    cell_slots = math.ceil(len(slots) / _MOST_COLUMNS)
+    status = _worst_in_cells(arrays["status"][scored].T, cell_agents, cell_slots)
+    deviation_ms = _worst_in_cells(arrays["deviation"][scored].T, cell_agents, cell_slots)
+    rows, columns = status.shape
+    end_slot = slots[0] + columns * cell_slots * stride
+    extent = (slots[0] - 0.5, end_slot - 0.5, rows * cell_agents - 0.5, -0.5)
 
-    map_in = float(np.clip(0.105 * len(agents), 0.9, 2.6 if len(agents) <= _MOST_NAMES else 1.8))
+    has_names = len(agents) <= _MOST_NAMES
+    tallest_in = 2.6 if has_names else 1.8
+    map_in = float(np.clip(0.105 * len(agents), 0.9, tallest_in))
     figure = new_figure(2 * map_in + 2.0)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[0.8, map_in, map_in])
     _draw_availability(top, result)
@@ -55,7 +68,7 @@ def agents_chart(result: RunRecord) -> Chart | None:
     _draw_deviation(figure, bottom, deviation_ms, summary["tolerance_ms"], extent)
     for axes in middle, bottom:
         axes.set_ylim(len(agents) - 0.5, -0.5)
-        if len(agents) <= _MOST_NAMES:
+        if has_names:
             axes.set_yticks(range(len(agents)), [plot_label(name, 20) for name in agents], size=6)
         else:
             axes.set_ylabel("agent")
@@ -68,27 +81,29 @@ def agents_chart(result: RunRecord) -> Chart | None:
     )
     if stride > 1:
         caption += f" The maps hold one slot in {stride}."
-    if block != (1, 1):
-        caption += f" Each cell shows the worst of {block[0]} × {block[1]} agents and slots."
+    if cell_agents > 1 or cell_slots > 1:
+        caption += f" Each cell shows the worst of {cell_agents} × {cell_slots} agents and slots."
     return Chart("agents", "Availability and deviation by agent", caption, figure)
 
 
-def _worst(values: NDArray, block: tuple[int, int]) -> NDArray:
-    for axis, step in enumerate(block):
-        values = np.fmax.reduceat(values, np.arange(0, values.shape[axis], step), axis)
-    return values
+def _worst_in_cells(values: NDArray, cell_rows: int, cell_columns: int) -> NDArray:
+    """Shrink a matrix by taking the largest value of each cell, so that a brief fault stays."""
+    rows, columns = values.shape
+    by_rows = np.fmax.reduceat(values, np.arange(0, rows, cell_rows), axis=0)
+    return np.fmax.reduceat(by_rows, np.arange(0, columns, cell_columns), axis=1)
 
 
 def _draw_availability(axes: Axes, result: RunRecord) -> None:
-    table, first = result.slots, result.summary["training_slots"]
-    available = (table["agents_up"] - table["agents_degraded"])[first:]
+    first = result.summary["training_slots"]
+    available = (result.slots["agents_up"] - result.slots["agents_degraded"])[first:]
     edges = np.arange(first, first + len(available) + 1) - 0.5
-    axes.stairs(100 * available / result.summary["agents"], edges, baseline=None, color=BLUE, lw=1)
+    percent = 100 * available / result.summary["agents"]
+    axes.stairs(percent, edges, baseline=None, color=BLUE, lw=1)
     axes.set(title="(a) Agents available", ylabel="%", ylim=(-6, 106), yticks=[0, 50, 100])
     axes.grid(axis="y")
 
 
-def _draw_status(axes: Axes, status: NDArray, extent: tuple[float, float, float, float]) -> None:
+def _draw_status(axes: Axes, status: NDArray, extent: Extent) -> None:
     colours = ListedColormap([_STATES[state][1] for state in Status])
     axes.imshow(status, colours, vmin=-0.5, vmax=len(Status) - 0.5, extent=extent)
     axes.set_title("(b) State")
@@ -106,8 +121,9 @@ def _draw_deviation(
     axes: Axes,
     deviation_ms: Floats,
     tolerance_ms: float,
-    extent: tuple[float, float, float, float],
+    extent: Extent,
 ) -> None:
+    # The colours are logarithmic, and their scale always covers the tolerance.
     ticks = decades(np.append(finite(deviation_ms), [tolerance_ms / 10, tolerance_ms]))
     exponents = np.log10(deviation_ms.clip(10.0 ** ticks[0], 10.0 ** ticks[-1]))
     image = axes.imshow(

@@ -1,7 +1,5 @@
 """How near the agents come to the reference: round by round, and slot by slot."""
 
-from itertools import groupby
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -30,17 +28,19 @@ _MOST_VECTOR_POINTS = 2000
 
 
 def convergence_chart(result: RunRecord) -> Chart | None:
+    """The traced agents' deviation after each round of one slot."""
     arrays = result.arrays
     if not len(finite(arrays.get("convergence", []))):
         return None
-    deviation_ms, rounds = arrays["convergence"], arrays["convergence_rounds"]
+    deviation_ms = arrays["convergence"]  # agents × rounds
+    rounds = arrays["convergence_rounds"]
     figure = new_figure(2.4)
     axes = figure.subplots()
     lines = axes.plot(rounds, deviation_ms.T, color=SKY, linewidth=0.6)
     lines[0].set_label("one agent")
     axes.plot(rounds, deviation_ms.max(axis=0), ".-", color=BLUE, label="the farthest of them")
     count_along_x(axes, "round", rounds[0], rounds[-1])
-    _finish(axes, result, deviation_ms)
+    _finish_axes(axes, result, deviation_ms)
     caption = (
         "The largest distance from the reference, over the unmeasured paths, that an agent's "
         f"prediction would have had if it had stopped at each round: slot "
@@ -51,10 +51,11 @@ def convergence_chart(result: RunRecord) -> Chart | None:
 
 
 def deviation_chart(result: RunRecord) -> Chart | None:
-    run = {
-        name: column[result.scenario.first_agent_slot :] for name, column in result.slots.items()
-    }
-    slots, worst_ms, judged_ms = run["slot"], run["deviation_ms"], run["unflagged_deviation_ms"]
+    """The farthest agent's deviation in each slot, over the injected faults."""
+    first_slot = result.scenario.first_agent_slot
+    slots = result.slots["slot"][first_slot:]
+    worst_ms = result.slots["deviation_ms"][first_slot:]
+    judged_ms = result.slots["unflagged_deviation_ms"][first_slot:]
     if np.isnan(worst_ms).all():
         return None
     figure = new_figure(2.4)
@@ -62,11 +63,14 @@ def deviation_chart(result: RunRecord) -> Chart | None:
     caption = (
         "The largest distance of any running agent from the reference, on any unmeasured path."
     )
-    lines = [("all running agents", worst_ms, BLUE)]
-    if not np.array_equal(worst_ms, judged_ms, equal_nan=True):
+    if np.array_equal(worst_ms, judged_ms, equal_nan=True):
+        lines = [("all running agents", worst_ms, BLUE)]
+    else:
         lines = [("all running agents", worst_ms, RED), ("unflagged agents", judged_ms, BLUE)]
         caption += " Only agents that did not flag their prediction as degraded are judged."
     for label, values_ms, colour in lines:
+        # A value between two gaps has no line, so it needs a dot however many there are.
+        dots = None if len(slots) <= _MOST_MARKED_POINTS else _between_gaps(values_ms)
         axes.plot(
             slots,
             values_ms,
@@ -74,25 +78,24 @@ def deviation_chart(result: RunRecord) -> Chart | None:
             color=colour,
             label=label,
             linewidth=0.8,
-            # A value between two gaps has no line, so it needs a dot however many there are.
-            markevery=None if len(slots) <= _MOST_MARKED_POINTS else _alone(~np.isnan(values_ms)),
+            markevery=dots,
             rasterized=len(slots) > _MOST_VECTOR_POINTS,
         )
-    if len(broken := slots[np.isinf(worst_ms)]):
-        top = axes.get_xaxis_transform()
-        axes.plot(broken, [0.97] * len(broken), "x", color=RED, transform=top, label="not finite")
+    _mark_at_top(axes, slots[np.isinf(worst_ms)], "not finite")
     faults = [fault for fault in result.scenario.faults if fault.from_slot <= slots[-1]]
-    _shade(axes, faults, slots[-1] + 1)
+    _shade_faults(axes, faults, slots[-1] + 1)
     count_along_x(axes, "slot", slots[0], slots[-1])
-    _finish(axes, result, np.concatenate([worst_ms, judged_ms]))
+    _finish_axes(axes, result, np.concatenate([worst_ms, judged_ms]))
     if faults:
         named = "; ".join(map(_describe, faults[:_MOST_FAULTS_NAMED]))
-        rest = len(faults) - _MOST_FAULTS_NAMED
-        caption += f" Shaded: {named}{f'; and {rest:,} more' * (rest > 0)}."
+        if len(faults) > _MOST_FAULTS_NAMED:
+            named += f"; and {len(faults) - _MOST_FAULTS_NAMED:,} more"
+        caption += f" Shaded: {named}."
     return Chart("deviation", "Deviation by slot", caption, figure)
 
 
-def _finish(axes: Axes, result: RunRecord, deviations_ms: np.ndarray) -> None:
+def _finish_axes(axes: Axes, result: RunRecord, deviations_ms: np.ndarray) -> None:
+    """Add the tolerance, a scale that covers it, and the legend."""
     if result.summary["within_tolerance"] is not None:
         tolerance_ms = result.summary["tolerance_ms"]
         axes.axhline(tolerance_ms, color=INK, linestyle="--", linewidth=0.7, label="tolerance")
@@ -103,14 +106,27 @@ def _finish(axes: Axes, result: RunRecord, deviations_ms: np.ndarray) -> None:
     legend_above(axes)
 
 
-def _alone(known: np.ndarray) -> list[bool]:
+def _between_gaps(values: np.ndarray) -> list[bool]:
+    """Which values are known while both of their neighbours are not."""
+    known = ~np.isnan(values)
     padded = np.pad(known, 1)
-    return (known & ~padded[:-2] & ~padded[2:]).tolist()
+    before, after = padded[:-2], padded[2:]
+    return (known & ~before & ~after).tolist()
 
 
-def _shade(axes: Axes, faults: list[Fault], end_slot: int) -> None:
-    for kind, alike in groupby(sorted(faults, key=lambda f: f.kind), key=lambda f: f.kind):
-        spans = [(f.from_slot - 0.5, (f.until_slot or end_slot) - f.from_slot) for f in alike]
+def _mark_at_top(axes: Axes, slots: np.ndarray, label: str) -> None:
+    if len(slots):
+        heights = [0.97] * len(slots)  # as a share of the axes
+        axes.plot(slots, heights, "x", color=RED, transform=axes.get_xaxis_transform(), label=label)
+
+
+def _shade_faults(axes: Axes, faults: list[Fault], end_slot: int) -> None:
+    for kind in sorted({fault.kind for fault in faults}):
+        spans = []  # each a start and a width
+        for fault in faults:
+            if fault.kind == kind:
+                until_slot = fault.until_slot or end_slot
+                spans.append((fault.from_slot - 0.5, until_slot - fault.from_slot))
         axes.broken_barh(
             spans,
             (0, 1),

@@ -1,4 +1,8 @@
-"""A comparison's entries as figures: what each costs, and how well it predicts."""
+"""What each entry of a comparison costs, how well it predicts, and which entries are efficient.
+
+An entry is a scheme with fixed settings. A family's entries differ in the settings that trade
+bytes for accuracy.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -11,44 +15,54 @@ from scipy.special import stdtrit
 from distkkf.results.sweep_table import PRESET, Setting, Sweep, is_number
 from distkkf.text import figure
 
-LOSSES = (0.01, 0.10)  # of accuracy, for which the fewest bytes are sought
+# The shares by which an error may exceed the centralized filter's. Each gets its cheapest entry.
+ACCURACY_LOSSES = (0.01, 0.10)
 _CLEARLY_LESS = 0.9995  # a smaller gain does not show in the tables
 
 
 class Mean(NamedTuple):
-    """A figure over the seeds."""
+    """The mean of a result over the seeds, with its confidence interval."""
 
     value: float
     margin: float | None  # half the width of its 95 % interval; None with one seed
 
     @classmethod
     def of(cls, values: list[float]) -> Self | None:
-        if (seeds := len(values)) < 2:
-            return cls(values[0], None) if values else None
+        seeds = len(values)
+        if seeds == 0:
+            return None
+        if seeds == 1:
+            return cls(values[0], None)
         standard_error = stdev(values) / math.sqrt(seeds)
-        return cls(fmean(values), float(stdtrit(seeds - 1, 0.975)) * standard_error)
+        t_quantile = float(stdtrit(seeds - 1, 0.975))  # of Student's distribution
+        return cls(fmean(values), t_quantile * standard_error)
 
     def as_ratio(self) -> str:
         write: Callable[[float], str] = "{:.3f}".format if self.value < 10 else figure
-        return " ± ".join(write(part) for part in self if part is not None)
+        if self.margin is None:
+            return write(self.value)
+        return f"{write(self.value)} ± {write(self.margin)}"
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One that ran well on every seed. Bytes and times are those of a mean slot."""
+    """A scheme with fixed settings that ran well on every seed, and its results.
+
+    Bytes and times are those of a mean slot.
+    """
 
     name: str
     family: str
-    is_own: bool
-    settings: dict[str, Any]
-    cells: Setting
+    is_own: bool  # the user's, and not a standard one
+    settings: dict[str, Any]  # the keys that it changes in the shared scenario
+    cells: Setting  # its run with each seed
 
     def mean(self, name: str) -> Mean | None:
         return Mean.of(self.cells.over_seeds(name))
 
     @property
     def error(self) -> Mean:
-        """The agents' NMSPE over the centralized filter's: a ratio for each seed, so paired."""
+        """The agents' NMSPE over the centralized filter's with the same seed."""
         return self.mean("nmspe_over_centralized") or Mean(math.inf, None)
 
     @property
@@ -61,7 +75,7 @@ class Entry:
 
     @property
     def probe_bytes(self) -> float:
-        """The first comparisons did not count these."""
+        """0 in an old comparison, which does not count the probes."""
         return self.cells.mean("probe_bytes_per_slot") or 0.0
 
     @property
@@ -79,14 +93,15 @@ class Entry:
 
 
 def entries_of(sweep: Sweep) -> list[Entry]:
-    """Return them by their wire bytes."""
-    grid, entries = sweep.grid, []
+    """Return the entries that ran well on every seed, those with the fewest wire bytes first."""
+    grid = sweep.grid
+    entries = []
     for cells in sweep.settings():
         if all(outcome.status == "ok" for outcome in cells.outcomes):
-            family = grid.family_of(name := cells.values[PRESET])
-            entries.append(
-                Entry(name, family, family in grid.own_families, grid.presets[name], cells)
-            )
+            name = cells.values[PRESET]
+            family = grid.family_of(name)
+            is_own = family in grid.own_families
+            entries.append(Entry(name, family, is_own, grid.presets[name], cells))
     return sorted(entries, key=lambda entry: (entry.wire_bytes, entry.error.value))
 
 
@@ -95,16 +110,20 @@ def on_same_probes(entries: list[Entry]) -> list[Entry]:
 
     One with fewer probes is held against a poorer filter, so its ratio does not rank it.
     """
-
-    def is_like(entry: Entry, other: Entry) -> bool:
-        errors = (each.cells.mean("nmspe_centralized") or 0 for each in (entry, other))
-        return math.isclose(*errors, rel_tol=1e-6)
-
     scored = [entry for entry in entries if math.isfinite(entry.error.value)]
     for entry in scored:
+        # These keys cannot change the centralized filter, so this entry has the shared one.
         if all(key.startswith(("scheme", "consensus")) for key in entry.settings):
-            return [other for other in scored if is_like(other, entry)]
-    return scored if all(is_like(entry, scored[0]) for entry in scored) else []
+            return [other for other in scored if _same_centralized_error(other, entry)]
+    if all(_same_centralized_error(entry, scored[0]) for entry in scored):
+        return scored
+    return []
+
+
+def _same_centralized_error(one: Entry, other: Entry) -> bool:
+    one_ms2 = one.cells.mean("nmspe_centralized") or 0
+    other_ms2 = other.cells.mean("nmspe_centralized") or 0
+    return math.isclose(one_ms2, other_ms2, rel_tol=1e-6)
 
 
 def by_family(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
@@ -119,30 +138,41 @@ def efficient(
 ) -> list[Entry]:
     """Return, the cheapest first, each entry that has less error than all that cost no more."""
     found: list[Entry] = []
+    error_to_beat = math.inf
     for entry in sorted(entries, key=lambda entry: (cost(entry), error(entry).value)):
-        if error(entry).value < (_CLEARLY_LESS * error(found[-1]).value if found else math.inf):
+        if error(entry).value < error_to_beat:
             found.append(entry)
+            error_to_beat = _CLEARLY_LESS * error(entry).value
     return found
 
 
-def front(entries: Iterable[Entry]) -> list[Entry]:
-    """Return those that are efficient in wire bytes. The last has the least error."""
+def pareto_front(entries: Iterable[Entry]) -> list[Entry]:
+    """Return the entries that are efficient in wire bytes. The last has the least error."""
     return efficient(entries, lambda entry: entry.wire_bytes, lambda entry: entry.error)
 
 
 def cheapest_within(entries: Iterable[Entry], loss: float) -> Entry | None:
-    good = (entry for entry in entries if entry.error.value <= 1 + loss)
-    return min(good, key=lambda entry: entry.wire_bytes, default=None)
+    """Return the entry with the fewest wire bytes whose error ratio is at most 1 + `loss`."""
+    accurate = (entry for entry in entries if entry.error.value <= 1 + loss)
+    return min(accurate, key=lambda entry: entry.wire_bytes, default=None)
 
 
-def edges(entry: Entry, sweep: Sweep) -> list[str]:
-    """Return the keys in which an entry has its family's last value, where others lie beyond."""
-    grid, found = sweep.grid, []
-    family = [keys for name, keys in grid.presets.items() if grid.family_of(name) == entry.family]
+def keys_at_grid_edge(entry: Entry, sweep: Sweep) -> list[str]:
+    """Return the keys in which an entry has the largest or smallest value that its family tried.
+
+    A smallest value does not count if none can be smaller, as with 0, or with 1 round.
+    """
+    grid = sweep.grid
+    family = [
+        settings for name, settings in grid.presets.items() if grid.family_of(name) == entry.family
+    ]
+    keys = []
     for key, value in entry.settings.items():
-        values = {keys[key] for keys in family if is_number(keys.get(key))}
-        if len(values) > 1 and is_number(value):
-            is_least_possible = value == 0 or (value == 1 and all(type(v) is int for v in values))
-            if value == max(values) or (value == min(values) and not is_least_possible):
-                found.append(key)
-    return found
+        tried = {settings[key] for settings in family if is_number(settings.get(key))}
+        if len(tried) < 2 or not is_number(value):
+            continue
+        is_count = all(type(other) is int for other in tried)
+        is_least_possible = value == 0 or (value == 1 and is_count)
+        if value == max(tried) or (value == min(tried) and not is_least_possible):
+            keys.append(key)
+    return keys

@@ -17,24 +17,30 @@ from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
 from distkkf.text import counted, size
 
-_EVEN = 0.9  # if every link has this share of the busiest one's bytes, a map has one colour
+_EVEN_SHARE = 0.9  # if every link has this share of the busiest one's bytes, a map has one colour
 _MOST_LABELS = 60
 _MOST_NODES_FOR_KAMADA_KAWAI = 100
-_COLOUR_BAR_PT, _TALLEST_PT, _LOWEST_PT = 69.0, 330.0, 110.0
+_COLOUR_BAR_PT = 69.0
+_TALLEST_PT = 330.0
+_LOWEST_PT = 110.0
 _MARGIN_PT = np.array([40.0, 16.0])
 _LABEL_PT = 6.5
 
 
 def network_chart(result: RunRecord) -> Chart | None:
-    arrays, summary = result.arrays, result.summary
+    """A map of the topology. It is left out if all links carry about the same, or are made up."""
+    arrays = result.arrays
+    summary = result.summary
     slots_run = summary["slots"] - summary["training_slots"]
     link_bytes = arrays["link_traffic_total"]
-    is_even = link_bytes.min(initial=link_bytes.max(initial=0)) >= _EVEN * link_bytes.max(initial=0)
+    is_even = (link_bytes >= _EVEN_SHARE * link_bytes.max(initial=0)).all()
     if not slots_run or is_even or _is_made_up(result.scenario):
         return None
-    nodes, links = arrays["nodes"], arrays["links"]
+    nodes = arrays["nodes"]
+    links = arrays["links"]
     width_pt = 72 * figure_width_in() - _COLOUR_BAR_PT
-    points, height_pt = _on_page(_positions(arrays["node_positions"], links), width_pt)
+    positions = _positions(arrays["node_positions"], links)
+    points, height_pt = _on_page(positions, width_pt)
     # The map's unit is the printer's point, so that labels can be placed before it is drawn.
     figure = Figure((figure_width_in(), height_pt / 72))
     axes = figure.add_axes((0, 0, width_pt / (width_pt + _COLOUR_BAR_PT), 1))
@@ -42,14 +48,15 @@ def network_chart(result: RunRecord) -> Chart | None:
     axes.set_axis_off()
 
     crowded = len(nodes) > _MOST_LABELS
-    bytes_a_slot = arrays["link_traffic_total"] / slots_run
+    bytes_a_slot = link_bytes / slots_run
     _draw_links(figure, axes, points[links], bytes_a_slot, widest_pt=2.0 if crowded else 3.5)
     is_agent = np.isin(nodes, arrays["agents"])
     fills = np.where(is_agent, INK, "white").tolist()
     x, y = points.T
     axes.scatter(x, y, s=3 if crowded else 20, c=fills, edgecolors=INK, lw=0.6, zorder=3)
     if not crowded:
-        _label_nodes(axes, points, nodes.tolist(), np.argsort(~is_agent, kind="stable"))
+        agents_first = np.argsort(~is_agent, kind="stable")
+        _label_nodes(axes, points, nodes.tolist(), agents_first)
     return Chart("network", "Traffic on each link", _caption(result, slots_run), figure)
 
 
@@ -61,10 +68,14 @@ def _is_made_up(scenario: Scenario) -> bool:
 
 
 def _caption(result: RunRecord, slots_run: int) -> str:
-    arrays, busiest = result.arrays, result.summary["busiest_link"]
-    agents, nodes = len(arrays["agents"]), len(arrays["nodes"])
-    routers = f", {counted(nodes - agents, 'router')} (hollow)" * (nodes > agents)
-    text = f"{counted(agents, 'agent')}{routers} and {counted(len(arrays['links']), 'link')}. "
+    arrays = result.arrays
+    agents = len(arrays["agents"])
+    routers = len(arrays["nodes"]) - agents
+    text = counted(agents, "agent")
+    if routers:
+        text += f", {counted(routers, 'router')} (hollow)"
+    text += f" and {counted(len(arrays['links']), 'link')}. "
+    busiest = result.summary["busiest_link"]
     if busiest:
         text += (
             "Colour and width give the wire bytes in a mean slot, both directions together. The "
@@ -86,27 +97,28 @@ def _positions(given: Floats, links: Ints) -> Floats:
         return given
     graph = nx.empty_graph(len(given))
     graph.add_edges_from(links.tolist())
-    if span:
-        fixed = {
-            node: (given[node] - given[known].min(axis=0)) / span for node in np.flatnonzero(known)
-        }
-        layout = nx.spring_layout(graph, 0.3 / np.sqrt(len(given)), fixed, list(fixed), seed=0)
-    elif len(given) <= _MOST_NODES_FOR_KAMADA_KAWAI:
+    if span:  # the known positions, scaled to the unit square, hold the springs
+        corner = given[known].min(axis=0)
+        fixed = {node: (given[node] - corner) / span for node in np.flatnonzero(known)}
+        spring_length = 0.3 / np.sqrt(len(given))
+        layout = nx.spring_layout(graph, spring_length, fixed, list(fixed), seed=0)
+        return np.array([layout[node] for node in graph])
+    if len(given) <= _MOST_NODES_FOR_KAMADA_KAWAI:
         layout = nx.kamada_kawai_layout(graph)
     else:
         layout = nx.spring_layout(graph, pos=nx.spectral_layout(graph), iterations=20, seed=0)
     positions = np.array([layout[node] for node in graph])
-    if span:
-        return positions
     # A made-up layout has no north, so turn its long side along the page.
-    return positions @ np.linalg.eigh(np.cov(positions.T, bias=True))[1][:, ::-1]
+    _, principal_axes = np.linalg.eigh(np.cov(positions.T, bias=True))  # the shorter one first
+    return positions @ principal_axes[:, ::-1]
 
 
 def _on_page(positions: Floats, width_pt: float) -> tuple[Floats, float]:
     """Scale both directions alike. Return the points, and the height of the page."""
     span = np.ptp(positions, axis=0)
     room_pt = np.array([width_pt, _TALLEST_PT]) - 2 * _MARGIN_PT
-    scale = 1 / ((span / room_pt).max() or 1.0)
+    units_per_pt = (span / room_pt).max() or 1.0  # 0 if all nodes are in one place
+    scale = 1 / units_per_pt
     height_pt = max(span[1] * scale + 2 * _MARGIN_PT[1], _LOWEST_PT)
     centred = positions - positions.min(axis=0) - span / 2
     return centred * scale + np.array([width_pt, height_pt]) / 2, height_pt
@@ -119,7 +131,8 @@ def _draw_links(
     axes.add_collection(LineCollection(list(segments[~used]), colors=GREY, lw=0.7, linestyle=":"))
     if not used.any():
         return
-    order = np.argsort(bytes_a_slot)[np.count_nonzero(~used) :]  # the busiest on top
+    idle_links = np.count_nonzero(~used)
+    order = np.argsort(bytes_a_slot)[idle_links:]  # the busiest is drawn last, on top
     most = bytes_a_slot.max()
     lines = LineCollection(
         list(segments[order]),
@@ -130,24 +143,26 @@ def _draw_links(
         capstyle="round",
     )
     axes.add_collection(lines)
-    room = _COLOUR_BAR_PT / 72 / figure_width_in()
+    room = _COLOUR_BAR_PT / 72 / figure_width_in()  # as a share of the figure's width
     bar = figure.add_axes((1 - 0.91 * room, 0.15, 0.11 * room, 0.7))
     figure.colorbar(lines, bar, label="wire bytes a slot", format=EngFormatter("B"))
 
 
 def _label_nodes(axes: Axes, points: Floats, names: list[str], order: Ints) -> None:
-    """Put each name on a side of its node where it hides no other; with none, leave it out."""
+    """Put each name beside its node, where it hides nothing. If no side is free, leave it out."""
     taken = [Bbox.from_bounds(x - 2, y - 2, 4, 4) for x, y in points]
+    _, map_width = axes.get_xlim()
+    backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.6}
     for node in order:
-        text, (x, y) = plot_label(names[node], 20), points[node]
-        width, height = 0.58 * _LABEL_PT * len(text), 1.2 * _LABEL_PT
-        beside, above = width / 2 + 5, height / 2 + 4
-        for right, up in (0, above), (0, -above), (beside, 0), (-beside, 0):
-            box = Bbox.from_bounds(x + right - width / 2, y + up - height / 2, width, height)
-            if box.x0 >= 0 and box.x1 <= axes.get_xlim()[1] and not box.count_overlaps(taken):
+        text = plot_label(names[node], 20)
+        width = 0.58 * _LABEL_PT * len(text)
+        height = 1.2 * _LABEL_PT
+        beside = width / 2 + 5
+        above = height / 2 + 4
+        for offset in (0, above), (0, -above), (beside, 0), (-beside, 0):
+            x, y = points[node] + offset
+            box = Bbox.from_bounds(x - width / 2, y - height / 2, width, height)
+            if box.x0 >= 0 and box.x1 <= map_width and not box.count_overlaps(taken):
                 taken.append(box)
-                backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.6}
-                axes.text(
-                    x + right, y + up, text, size=_LABEL_PT, ha="center", va="center", bbox=backing
-                )
+                axes.text(x, y, text, size=_LABEL_PT, ha="center", va="center", bbox=backing)
                 break

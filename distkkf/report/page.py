@@ -18,27 +18,43 @@ def write_page(
     style: Style | None = None,
     **content: object,
 ) -> None:
-    """`charts` must be lazy, so that each is drawn in the paper's style."""
+    """Fill a template with `content` and the charts, and write it beside the charts' PDFs.
+
+    `charts` must be a generator, so that each chart is made here, in the paper's style.
+    """
+    files = {}
+    images = []
     with paper_style(style):
-        drawn = [(chart, *_draw(chart)) for chart in charts]
-    pages = Environment(
+        for chart in charts:
+            pdf, svg = _draw(chart)
+            file = figure_file(chart.name)
+            files[file] = pdf
+            images.append((chart, file, svg))
+    page = _templates().get_template(template).render(images=images, **content)
+    files[REPORT] = page.encode()
+    outdated = [name for name in folder.report_parts() if name not in files]
+    folder.write(files, outdated=outdated)
+
+
+def _templates() -> Environment:
+    templates = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters["printable"] = printable
-    images = [(chart, figure_file(chart.name), svg) for chart, _, svg in drawn]
-    page = pages.get_template(template).render(images=images, **content)
-    files = {figure_file(chart.name): pdf for chart, pdf, _ in drawn} | {REPORT: page.encode()}
-    folder.write(files, outdated=[name for name in folder.report_parts() if name not in files])
+    templates.filters["printable"] = printable
+    return templates
 
 
 def _draw(chart: Chart) -> tuple[bytes, str]:
     """Return the chart's PDF, and its SVG in base 64."""
-    figure, pdf, svg = chart.figure, io.BytesIO(), io.BytesIO()
+    figure = chart.figure
     freeze_layout(figure)
+    pdf = io.BytesIO()
+    svg = io.BytesIO()
+    # Without a date, the same result gives the same bytes.
     figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
     figure.savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     return pdf.getvalue(), base64.b64encode(svg.getvalue()).decode()

@@ -18,19 +18,21 @@ _LAST_DATE_S = 2e11  # Matplotlib's dates end with the year 9999
 
 
 class Series(NamedTuple):
+    """One path's estimates, interval and probes over time, to be drawn in a panel."""
+
     name: str
     times: Floats
     measured_ms: Floats  # NaN where there was no probe
     delay_ms: Floats
     low_ms: Floats
     high_ms: Floats
-    unseen_ms: Floats | None = None  # the true delay where there was no probe
+    unprobed_ms: Floats | None = None  # the true delay where there was no probe
     alarm_times: Sequence[float] = ()
-    remark: str = ""
+    remark: str = ""  # follows the name in the title
 
 
 def series_figure(
-    panels: Sequence[Series], step: float, is_dated: bool, whose: str = "estimate"
+    panels: Sequence[Series], step: float, is_dated: bool, estimate_label: str = "estimate"
 ) -> Figure:
     """Times are `step` apart. They are epoch seconds if `is_dated`, and else slots."""
     columns = min(len(panels), panels_across())
@@ -39,34 +41,44 @@ def series_figure(
     for at, series in enumerate(panels):
         axes = figure.add_subplot(rows, columns, at + 1, ylabel="delay (ms)")
         axes.set_title(plot_label(series.name, 48 - len(series.remark)) + series.remark)
-        in_range = 0 <= series.times[0] <= series.times[-1] < _LAST_DATE_S
-        _draw(axes, series, step, is_dated and in_range, whose)
-    handles = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(handles.values(), handles, loc="outside upper left", ncols=2 * panels_across())
+        fits_calendar = 0 <= series.times[0] <= series.times[-1] < _LAST_DATE_S
+        _draw(axes, series, step, is_dated and fits_calendar, estimate_label)
+    _add_shared_legend(figure)
     return figure
 
 
-def _draw(axes: Axes, series: Series, step: float, is_dated: bool, whose: str) -> None:
-    def placed(seconds: Any) -> Any:
-        return np.rint(1e3 * np.asarray(seconds)).astype("datetime64[ms]") if is_dated else seconds
+def _add_shared_legend(figure: Figure) -> None:
+    """Explain each mark once, whichever panels have it."""
+    by_label: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        by_label.update(zip(labels, handles, strict=True))
+    columns = 2 * panels_across()
+    figure.legend(by_label.values(), by_label.keys(), loc="outside upper left", ncols=columns)
+
+
+def _draw(axes: Axes, series: Series, step: float, is_dated: bool, estimate_label: str) -> None:
+    def on_axis(times: Any) -> Any:
+        if not is_dated:
+            return times
+        return np.rint(1e3 * np.asarray(times)).astype("datetime64[ms]")
 
     # Each slot is a bar of its own width, so that one slot alone shows too.
     times = series.times
-    edges = placed(np.column_stack([times - step / 2, times + step / 2]).ravel())
-    band_ms = series.low_ms.repeat(2), series.high_ms.repeat(2)
-    axes.fill_between(edges, *band_ms, color=BLUE, alpha=0.22, linewidth=0, label="95 % interval")
-    axes.plot(edges, series.delay_ms.repeat(2), color=BLUE, linewidth=0.8, label=whose)
-    axes.plot(placed(times), series.measured_ms, ".", color=INK, label="probe")
-    if series.unseen_ms is not None and np.isfinite(series.unseen_ms).any():
+    edges = on_axis(np.column_stack([times - step / 2, times + step / 2]).ravel())
+    low_ms = series.low_ms.repeat(2)
+    high_ms = series.high_ms.repeat(2)
+    axes.fill_between(
+        edges, low_ms, high_ms, color=BLUE, alpha=0.22, linewidth=0, label="95 % interval"
+    )
+    axes.plot(edges, series.delay_ms.repeat(2), color=BLUE, linewidth=0.8, label=estimate_label)
+    axes.plot(on_axis(times), series.measured_ms, ".", color=INK, label="probe")
+    if series.unprobed_ms is not None and np.isfinite(series.unprobed_ms).any():
         look: dict[str, Any] = {"color": GREY, "markersize": 2.5, "markeredgewidth": 0.6}
-        axes.plot(placed(times), series.unseen_ms, "x", label="true, but not probed", **look)
+        axes.plot(on_axis(times), series.unprobed_ms, "x", label="true, but not probed", **look)
     for time in series.alarm_times:
         if times[0] <= time <= times[-1]:
-            axes.axvline(placed(time), color=RED, linewidth=0.8, zorder=1, label="alarm")
+            axes.axvline(on_axis(time), color=RED, linewidth=0.8, zorder=1, label="alarm")
     if is_dated:
         locator = AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, "UTC"))

@@ -1,18 +1,18 @@
-"""What a comparison advises, and where its grids may have held a family back."""
+"""Which entry of a comparison to pick, and which families should try a wider range of values."""
 
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
 from distkkf.report.comparison import (
-    LOSSES,
+    ACCURACY_LOSSES,
     Entry,
     by_family,
     cheapest_within,
-    edges,
     entries_of,
-    front,
+    keys_at_grid_edge,
     on_same_probes,
+    pareto_front,
 )
 from distkkf.results.folder import SHARED
 from distkkf.results.sweep_table import Sweep, as_text
@@ -24,58 +24,72 @@ Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
 def picks(sweep: Sweep, folder: Path) -> list[Line]:
     """Return the entry with the fewest bytes for each loss of accuracy, and how to run it."""
     finished = entries_of(sweep)
-    entries, lines = on_same_probes(finished), []
     scored = sum(entry.mean("nmspe_over_centralized") is not None for entry in finished)
     if not scored:
         return [("No pick", "no entry has a score: none finished, or no unmeasured delay is known")]
-    if missing := len(sweep.grid.presets) - scored:
-        lines.append(("Left out", f"{missing} of the entries, which did not finish with a score"))
-    if apart := scored - len(entries):
+    entries = on_same_probes(finished)
+    lines = []
+    unscored = len(sweep.grid.presets) - scored
+    if unscored:
+        lines.append(("Left out", f"{unscored} of the entries, which did not finish with a score"))
+    unranked = scored - len(entries)
+    if unranked:
         text = "which differ in their probes or their centralized filter; they compete for a budget"
-        lines.append(("Not ranked", f"{apart} of the entries, {text}"))
+        lines.append(("Not ranked", f"{unranked} of the entries, {text}"))
     if not entries:
         return lines
-    if (first := entries[0]).every_path_bytes:
-        costs = f"{size(first.probe_bytes)} a slot; probing every path takes"
-        lines.append(("Probes", f"{costs} {size(first.every_path_bytes)}"))
-    lines += [("At an edge", text) for text in _held_back(entries, sweep)]
-    for loss in LOSSES:
+    if entries[0].every_path_bytes:  # the ranked entries all have the same probes
+        probes = size(entries[0].probe_bytes)
+        every_path = size(entries[0].every_path_bytes)
+        lines.append(("Probes", f"{probes} a slot; probing every path takes {every_path}"))
+    lines += [("At an edge", text) for text in _best_at_grid_edge(entries, sweep)]
+    for loss in ACCURACY_LOSSES:
         lines += _pick(entries, loss, folder)
     return lines
 
 
 def _pick(entries: list[Entry], loss: float, folder: Path) -> list[Line]:
     topic = f"Within {100 * loss:g} %"
-    if not (cheapest := cheapest_within(entries, loss)):
+    cheapest = cheapest_within(entries, loss)
+    if cheapest is None:
         return [(topic, "no entry comes this near the centralized filter")]
     quickest = min(
         (entry for entry in entries if entry.error.value <= 1 + loss),
         key=lambda entry: (round(entry.time_ms, 1), entry.wire_bytes),
     )
-    text = f"pick {_described(cheapest)}"
     if 0 < cheapest.every_path_bytes <= cheapest.total_bytes:
         text = (
             f"no scheme beats probing every path, which takes {size(cheapest.every_path_bytes)}. "
             f"The cheapest takes {size(cheapest.total_bytes)} with its probes: "
-            + _described(cheapest)
+            f"{_described(cheapest)}"
         )
+    else:
+        text = f"pick {_described(cheapest)}"
     if cheapest.error.value + (cheapest.error.margin or 0) > 1 + loss:
         text += ". Its interval reaches beyond the limit"
     if quickest is not cheapest:
         text += f". Quickest: {_described(quickest)}"
-    flags = (f"--set {shlex.quote(f'{k}={as_text(v)}')}" for k, v in cheapest.settings.items())
-    return [
-        (topic, text),
-        ("", " ".join(["distkkf run", shlex.quote(str(folder / SHARED)), *flags])),
-    ]
+    return [(topic, text), ("", _command(cheapest, folder))]
 
 
-def _held_back(entries: list[Entry], sweep: Sweep) -> Iterator[str]:
+def _command(entry: Entry, folder: Path) -> str:
+    """The shell command that runs an entry by itself."""
+    words = ["distkkf", "run", str(folder / SHARED)]
+    for key, value in entry.settings.items():
+        words += ["--set", f"{key}={as_text(value)}"]
+    return shlex.join(words)
+
+
+def _best_at_grid_edge(entries: list[Entry], sweep: Sweep) -> Iterator[str]:
+    """Name each family that might do better with values beyond those that it tried."""
     for family in by_family(entries).values():
-        cheapest, best = family[0], front(family)[-1]
-        if best.error.value > 1 + LOSSES[0] and (keys := edges(best, sweep)):
-            yield f"{best.name}: its family's least error is at {_edge_of(keys)}"
-        elif cheapest.error.value <= 1 + LOSSES[-1] and (keys := edges(cheapest, sweep)):
+        most_accurate = pareto_front(family)[-1]
+        cheapest = family[0]
+        could_be_better = most_accurate.error.value > 1 + min(ACCURACY_LOSSES)
+        could_be_cheaper = cheapest.error.value <= 1 + max(ACCURACY_LOSSES)
+        if could_be_better and (keys := keys_at_grid_edge(most_accurate, sweep)):
+            yield f"{most_accurate.name}: its family's least error is at {_edge_of(keys)}"
+        elif could_be_cheaper and (keys := keys_at_grid_edge(cheapest, sweep)):
             yield f"{cheapest.name}: its family's fewest bytes are at {_edge_of(keys)}"
 
 

@@ -19,13 +19,16 @@ def ranks_chart(result: RunRecord) -> Chart | None:
     if len(ranks) < 2:
         return None
     figure = new_figure(0.9 + 0.16 * min(len(ranks), _MOST_NAMES))
-    axes, rows, start_s = figure.subplots(), np.arange(len(ranks)), np.zeros(len(ranks))
+    axes = figure.subplots()
+    rows = np.arange(len(ranks))
+    start_s = np.zeros(len(ranks))
     for key, (label, colour) in _PARTS.items():
         times_s = np.array([rank[key] for rank in ranks])
         axes.barh(rows, times_s, left=start_s, color=colour, label=label)
         start_s += times_s
     if len(ranks) <= _MOST_NAMES:
-        axes.set_yticks(rows, [f"{k} on {plot_label(r['host'])}" for k, r in enumerate(ranks)])
+        names = [f"{number} on {plot_label(rank['host'])}" for number, rank in enumerate(ranks)]
+        axes.set_yticks(rows, names)
     else:
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="wall-clock time (s)", ylabel="rank", ylim=(len(ranks) - 0.5, -0.5))

@@ -3,6 +3,7 @@
 import math
 import os
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 from string import ascii_lowercase
 from typing import Any, NamedTuple
@@ -26,27 +27,34 @@ from distkkf.results.sweep_table import Setting, as_text, is_number
 
 _MARKERS = "os^Dv<>PX*"
 _DASHES = ("-", "--", ":", "-.")
-_MOST_SERIES, _MOST_MARKS = 24, 25
-_ALIKE = 1.001
+_MOST_SERIES = 24
+_MOST_MARKS = 25
+_LEVEL_RATIO = 1.001  # values within this factor of each other are drawn as one level
 _LEGEND_CHARACTERS_PER_IN = 16.5
-_PANEL_IN, _LEGEND_ROW_IN = 2.3, 0.15
+_PANEL_IN = 2.3
+_LEGEND_ROW_IN = 0.15
 
-Groups = dict[tuple[str, ...], list[Setting]]
+Groups = dict[tuple[str, ...], list[Setting]]  # by the values of the keys that they share
+Line = tuple[tuple[Any, ...], tuple[Any, ...]]  # its x values and its y values
 
 
 class Quantity(NamedTuple):
+    """What an axis of a sweep's figure shows: a varied key, or a result of the cells."""
+
     name: str  # a varied key, or a figure of sweep.csv
     label: str
     centralized: str | None = None  # the same figure of the centralized filter
     is_linear: bool = False  # however widely it ranges
 
     def of(self, setting: Setting) -> list[float]:
+        """Return a key's one value, or a result's value for each seed."""
         if self.name in setting.values:
             return [setting.values[self.name]]
         return setting.over_seeds(self.name)
 
 
 def group(settings: list[Setting], keys: list[str]) -> Groups:
+    """Put together the settings that have the same values for these keys."""
     groups = defaultdict(list)
     for setting in settings:
         groups[tuple(as_text(setting.values[key]) for key in keys)].append(setting)
@@ -70,9 +78,8 @@ def series_chart(
     rows = math.ceil(len(ys) / columns)
     figure = new_figure(_PANEL_IN * rows)
     for at, y in enumerate(ys):
-        axes = figure.add_subplot(
-            rows, columns, at + 1, title=f"({ascii_lowercase[at]})" * (len(ys) > 1)
-        )
+        letter = f"({ascii_lowercase[at]})" if len(ys) > 1 else ""
+        axes = figure.add_subplot(rows, columns, at + 1, title=letter)
         _draw_panel(axes, groups, looks, x, y, along)
     if by:
         _add_legend(figure, by, list(groups), looks)
@@ -93,14 +100,17 @@ def _looks(names: list[tuple[str, ...]], joined: bool) -> list[dict[str, Any]]:
     """The first key picks the colour, and the others the marker and the dashes."""
     firsts = list(dict.fromkeys(name[:1] for name in names))
     rests = list(dict.fromkeys(name[1:] for name in names))
-    colours, looks = colour_cycle(), []
+    colours = colour_cycle()
+    looks = []
     for name in names:
-        lap, colour = divmod(firsts.index(name[:1]), len(colours))
-        shape = rests.index(name[1:]) + lap * len(rests)
+        # When the colours run out they are used again, with other shapes.
+        reuses, colour = divmod(firsts.index(name[:1]), len(colours))
+        shape = rests.index(name[1:]) + reuses * len(rests)
+        marker = shape if len(rests) > 1 else colour + reuses
         looks.append(
             {
                 "color": colours[colour],
-                "marker": _MARKERS[(shape if len(rests) > 1 else colour + lap) % len(_MARKERS)],
+                "marker": _MARKERS[marker % len(_MARKERS)],
                 "linestyle": _DASHES[shape % len(_DASHES)] if joined else "none",
                 # Hollow and of different sizes, so that equal results do not hide each other.
                 "markerfacecolor": "none",
@@ -118,28 +128,38 @@ def _draw_panel(
     y: Quantity,
     along: list[str],
 ) -> None:
-    first = next(iter(groups.values()))[0]
     # A line follows a numeric key, even where x is a result and doubles back.
-    order = Quantity(along[0], "") if along and is_number(first.values[along[0]]) else x
-    every_x, every_y = [], []
-    central_lines: set[tuple[Any, Any]] = set()
+    any_setting = next(iter(groups.values()))[0]
+    follows_key = bool(along) and is_number(any_setting.values[along[0]])
+    order = Quantity(along[0], "") if follows_key else x
+    every_x: list[float] = []
+    every_y: list[float] = []
+    central_lines: set[Line] = set()
     for settings, look in zip(groups.values(), looks, strict=True):
         known = [setting for setting in settings if x.of(setting) and y.of(setting)]
-        known.sort(key=lambda setting: order.of(setting)[0])
         if not known:
             continue
-        xs, ys = [x.of(setting) for setting in known], [y.of(setting) for setting in known]
-        (x_means, x_bars), (y_means, y_bars) = _spread(xs), _spread(ys)
-        marks: dict[str, Any] = look | {
-            "markevery": math.ceil(len(known) / _MOST_MARKS),
-            "elinewidth": 0.7,
-            "mew": 0.8,
-        }
-        axes.errorbar(x_means, y_means, y_bars, x_bars, **marks)
-        every_x += [value for values in xs for value in values]
-        every_y += [value for values in ys for value in values]
-        if y.centralized and all(central := [s.mean(y.centralized) for s in known]):
-            central_lines.add((tuple(x_means), tuple(central)))
+        known.sort(key=lambda setting: order.of(setting)[0])
+        xs = [x.of(setting) for setting in known]
+        ys = [y.of(setting) for setting in known]
+        x_means, x_bars = _means_and_bars(xs)
+        y_means, y_bars = _means_and_bars(ys)
+        axes.errorbar(
+            x_means,
+            y_means,
+            xerr=x_bars,
+            yerr=y_bars,
+            markevery=math.ceil(len(known) / _MOST_MARKS),
+            elinewidth=0.7,
+            markeredgewidth=0.8,
+            **look,
+        )
+        every_x += chain.from_iterable(xs)
+        every_y += chain.from_iterable(ys)
+        if y.centralized:
+            central = tuple(setting.mean(y.centralized) for setting in known)
+            if all(central):
+                central_lines.add((tuple(x_means), central))
     every_y += _draw_centralized(axes, sorted(central_lines))
     if x.is_linear:
         count_along_x(axes, x.label, 0, max(every_x))
@@ -150,13 +170,13 @@ def _draw_panel(
     axes.grid()
 
 
-def _draw_centralized(axes: Axes, lines: list[tuple[Any, Any]]) -> list[float]:
-    """Draw one level line, unless the settings change the centralized filter's error too."""
+def _draw_centralized(axes: Axes, lines: list[Line]) -> list[float]:
+    """Draw the centralized filter's error, as one level if it is constant. Return its values."""
     values = [value for _, ys in lines for value in ys]
     look: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.8, "zorder": 1}
     if not values:
         return []
-    if max(values) <= _ALIKE * min(values):
+    if max(values) <= _LEVEL_RATIO * min(values):
         drawn = axes.axhline(values[0], **look)
     else:
         for xs, ys in lines:
@@ -165,20 +185,28 @@ def _draw_centralized(axes: Axes, lines: list[tuple[Any, Any]]) -> list[float]:
     return values
 
 
-def _spread(points: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
+def _means_and_bars(points: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
     """Return each point's mean, and how far its values reach below and above that."""
-    low, mean, high = np.array([(min(p), np.mean(p), max(p)) for p in points]).T
+    low = np.array([min(values) for values in points])
+    mean = np.array([np.mean(values) for values in points])
+    high = np.array([max(values) for values in points])
     return mean, np.array([mean - low, high - mean]).clip(min=0)
 
 
 def _add_legend(
     figure: Figure, by: list[str], names: list[tuple[str, ...]], looks: list[dict[str, Any]]
 ) -> None:
-    characters = int(_LEGEND_CHARACTERS_PER_IN * figure_width_in())  # that fit across
-    width = max(12, (characters - 15) // len(by))
-    columns = [_without_shared_folder(column) for column in zip(*names, strict=True)]
-    labels = [", ".join(plot_label(v, width) for v in name) for name in zip(*columns, strict=True)]
-    rows = math.ceil(len(labels) / max(1, characters // (max(map(len, labels)) + 9)))
+    """Put a legend above the panels, and make the figure taller by its rows."""
+    line_characters = int(_LEGEND_CHARACTERS_PER_IN * figure_width_in())
+    value_characters = max(12, (line_characters - 15) // len(by))
+    values_by_key = [_without_shared_folder(values) for values in zip(*names, strict=True)]
+    labels = [
+        ", ".join(plot_label(value, value_characters) for value in values)
+        for values in zip(*values_by_key, strict=True)
+    ]
+    entry_characters = max(map(len, labels)) + 9  # with its sample of the line
+    entries_in_a_row = max(1, line_characters // entry_characters)
+    rows = math.ceil(len(labels) / entries_in_a_row)
     figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_IN * (1.5 + rows))
     legend = figure.legend(
         [Line2D([], [], **look) for look in looks],
@@ -193,6 +221,7 @@ def _add_legend(
 
 
 def _without_shared_folder(values: tuple[str, ...]) -> list[str]:
+    """Shorten files' names to the part in which they differ."""
     if not all(Path(value).is_absolute() for value in values):
         return list(values)
     shared = os.path.commonpath([Path(value).parent for value in values])

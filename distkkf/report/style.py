@@ -25,7 +25,8 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, GREY = COLOURS
 Style = Mapping[Any, Any]  # Matplotlib's settings
 
 _WIDTH_IN = 7.0  # both columns of a journal page
-_WIDTHS_IN = (2.5, 40.0)  # between which the figures can be read
+_LEAST_WIDTH_IN = 2.5
+_MOST_WIDTH_IN = 40.0
 _WIDE_IN = 5.0  # from here, two panels fit side by side
 _NO_VALUE = "#d0d0d0"
 _FONT = "DejaVu Sans"  # comes with Matplotlib, so figures look the same everywhere
@@ -62,6 +63,7 @@ _SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "svg.hashsalt": "distkkf",  # the same result gives the same bytes
 }
+# A user's name is drawn as it is spelt, and never parsed as a formula or by LaTeX.
 _NAMES_STAY_TEXT: dict[Any, Any] = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -71,6 +73,8 @@ _NAMES_STAY_TEXT: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure of a report, with the title and the caption that the page gives it."""
+
     name: str  # of its file, without the suffix
     title: str
     caption: str
@@ -85,14 +89,15 @@ def users_style(name: str | None, width_in: float | None) -> Style:
             style |= matplotlib.rc_params_from_file(name, True, use_default_template=False)
         except (OSError, ValueError) as error:
             raise InputError(f"{place(name)}: it is no Matplotlib style: {error}") from None
-    elif name in (known := matplotlib.style.library):
-        style |= known[name]
+    elif name in matplotlib.style.library:
+        style |= matplotlib.style.library[name]
     elif name is not None:
-        hint = suggest(name, known)
+        hint = suggest(name, matplotlib.style.library)
         raise InputError(f"--style: {place(name)} is neither a file nor a Matplotlib style{hint}")
     if width_in is not None:
-        if not _WIDTHS_IN[0] <= width_in <= _WIDTHS_IN[1]:
-            raise InputError("--width: expected inches, from {:g} to {:g}".format(*_WIDTHS_IN))
+        if not _LEAST_WIDTH_IN <= width_in <= _MOST_WIDTH_IN:
+            widths = f"from {_LEAST_WIDTH_IN:g} to {_MOST_WIDTH_IN:g}"
+            raise InputError(f"--width: expected inches, {widths}")
         style["figure.figsize"] = (width_in, 3.0)
     return style
 
@@ -113,6 +118,7 @@ def figure_width_in() -> float:
 
 
 def panels_across() -> int:
+    """How many panels fit side by side."""
     return 2 if figure_width_in() >= _WIDE_IN else 1
 
 
@@ -125,7 +131,7 @@ def new_figure(height_in: float) -> Figure:
 
 
 def freeze_layout(figure: Figure) -> None:
-    """Laying out costs more than drawing, so it is done once for all formats."""
+    """Lay the figure out for good. That costs more than drawing, so all formats share it."""
     _add_fonts(figure)
     if layout := figure.get_layout_engine():
         layout.execute(figure)
@@ -133,7 +139,7 @@ def freeze_layout(figure: Figure) -> None:
 
 
 def map_colours(name: str) -> Colormap:
-    """A gap is opaque grey, since PDF viewers smear transparent cells into dark ones."""
+    """Return a colour map in which NaN is grey. PDF viewers would smear a transparent cell."""
     return matplotlib.colormaps[name].with_extremes(bad=_NO_VALUE)
 
 
@@ -149,7 +155,7 @@ def plot_label(name: object, most_characters: int = 24) -> str:
     text = "".join(char if _family_with(char) else ascii(char)[1:-1] for char in printable(name))
     if len(text) <= most_characters:
         return text
-    kept = (most_characters - 1) // 2  # like names differ at either end
+    kept = (most_characters - 1) // 2  # similar names differ at the start or at the end
     return f"{text[:kept]}…{text[-kept:]}"
 
 
@@ -157,22 +163,31 @@ def _add_fonts(figure: Figure) -> None:
     """Give all text the further fonts that the figure's names need."""
     texts = figure.findobj(Text)
     characters = {char for text in texts for char in text.get_text()}
-    if families := sorted({_family_with(char) or _FONT for char in characters} - {_FONT}):
+    needed = {_family_with(char) or _FONT for char in characters}
+    families = sorted(needed - {_FONT})
+    if families:
         for text in texts:
             text.set_fontfamily([*matplotlib.rcParams["font.family"], *families])
 
 
 @cache
 def _family_with(char: str) -> str | None:
-    """Return a font family that has the character. TrueType comes first: a PDF embeds it best."""
-    installed = sorted(
-        (not font.fname.endswith(".ttf"), font.name, font.fname)
-        for font in fontManager.ttflist
-        if font.weight == _REGULAR
-        and not font.fname.startswith(matplotlib.get_data_path())  # its others are for formulas
-    )
-    for _, family, file in [(False, _FONT, findfont(FontProperties(family=[_FONT]))), *installed]:
+    """Return a font family that has the character, if any has."""
+    for family, file in _fonts_by_preference():
         with suppress(OSError, RuntimeError):  # it was removed, or cannot be read
             if get_font(file).get_char_index(ord(char)):
                 return family
     return None
+
+
+def _fonts_by_preference() -> list[tuple[str, str]]:
+    """Each font's family and file: the usual one, and then TrueType, which a PDF embeds best."""
+    installed = [
+        font
+        for font in fontManager.ttflist
+        if font.weight == _REGULAR
+        and not font.fname.startswith(matplotlib.get_data_path())  # those are for formulas
+    ]
+    installed.sort(key=lambda font: (not font.fname.endswith(".ttf"), font.name, font.fname))
+    usual_file = findfont(FontProperties(family=[_FONT]))
+    return [(_FONT, usual_file), *((font.name, font.fname) for font in installed)]

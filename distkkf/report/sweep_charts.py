@@ -23,53 +23,113 @@ _ALIKE = 1e-3  # a relative change that a plot cannot show
 _MOST_METRICS = 8
 
 
+class _Finished:
+    """The settings of a sweep that have results, and the keys in which they differ."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        axes = sweep.grid.axes
+        self.settings = [
+            setting
+            for setting in sweep.settings()
+            if any(outcome.done for outcome in setting.outcomes)
+        ]
+        self.varied = [key for key in axes if len(group(self.settings, [key])) > 1]
+        self.numeric = [key for key in self.varied if all(map(is_number, axes[key]))]
+        self.categorical = [key for key in self.varied if key not in self.numeric]
+        # The key, if any, that a line of error against cost follows.
+        self.trade_off = [_ROUNDS] if _ROUNDS in self.numeric else self.numeric[:1]
+
+    def changing(self, quantities: list[Quantity], keys: list[str]) -> list[Quantity]:
+        """Return the quantities that change with these keys, while the other keys are held."""
+        held = [key for key in self.varied if key not in keys]
+        groups = group(self.settings, held).values()
+        return [y for y in quantities if any(_changes(y, settings) for settings in groups)]
+
+    def chart(
+        self, name: str, title: str, x: Quantity, ys: list[Quantity], along: list[str]
+    ) -> Chart:
+        """Draw lines along the keys `along`, one for each combination of the other keys."""
+        by = [key for key in self.varied if key not in along]
+        return series_chart(SWEEP_FIGURE.format(name), title, self.settings, x, ys, by, along)
+
+
 def sweep_charts(sweep: Sweep) -> Iterator[Chart]:
-    settings = [s for s in sweep.settings() if any(outcome.done for outcome in s.outcomes)]
-    varied = [key for key in sweep.grid.axes if len(group(settings, [key])) > 1]
-    numeric = [key for key in varied if all(map(is_number, sweep.grid.axes[key]))]
+    finished = _Finished(sweep)
+    yield from _cost_charts(finished)
+    yield from _charts_by_key(finished)
+    if finished.varied:
+        yield from _convergence_chart(finished)
+        yield from _metrics_chart(finished, sweep.metrics[:_MOST_METRICS])
 
-    def changing(ys: list[Quantity], keys: list[str]) -> list[Quantity]:
-        others_equal = group(settings, [other for other in varied if other not in keys]).values()
-        return [y for y in ys if any(_changes(y, alike) for alike in others_equal)]
 
-    def chart(name: str, title: str, x: Quantity, ys: list[Quantity], along: list[str]) -> Chart:
-        by = [key for key in varied if key not in along]
-        return series_chart(SWEEP_FIGURE.format(name), title, settings, x, ys, by, along)
+def _cost_charts(finished: _Finished) -> Iterator[Chart]:
+    """Error against bytes and against time, and both costs against the network's size.
 
-    traded = [_ROUNDS] if _ROUNDS in numeric else numeric[:1]
-    errors, named = changing([_DEVIATION, _NMSPE], varied), [k for k in varied if k not in numeric]
-    # A numeric key gets a figure of its own below; for the others, only these two show the cost.
-    if with_bytes := changing([_BYTES], varied if errors else named):
-        yield chart("error-bytes", "Error against bytes", _BYTES, errors or [_NMSPE], traded)
-    if named and not numeric and (changing([_TIME], named) or (errors and not with_bytes)):
-        yield chart("error-time", "Error against time", _TIME, errors or [_NMSPE], [])
-    if sizing := [key for key in varied if changing([_AGENTS], [key])]:
-        yield chart("size", "Bytes and time against network size", _AGENTS, [_BYTES, _TIME], sizing)
-    for key in numeric:
-        name, ys = key, [_AVAILABILITY, _DEVIATION, _NMSPE, _BYTES, _PROBES, _TIME]
-        if key == _ROUNDS:
-            name, ys = "rounds", [_DEVIATION, _NMSPE]
-        if ys := changing(ys, [key]):
-            yield chart(name, f"What changes with {name}", Quantity(key, name), ys, [key])
-    traces = [trace for setting in settings if (trace := setting.convergence_ms())]
-    if varied and traces and (len(traces) == 1 or any(trace != traces[0] for trace in traces)):
-        name, title = SWEEP_FIGURE.format("convergence"), "Convergence by round"
-        drawn = series_chart(
-            name, title, _by_round(settings), _ROUND, [_DEVIATION], varied, [_ROUND.name]
-        )
-        caption = (
-            "How far the farthest traced agent would have been from the reference, had it stopped "
-            f"at each round of one slot. {drawn.caption}"
-        )
-        yield replace(drawn, caption=caption)
-    if varied and (names := sweep.metrics[:_MOST_METRICS]):
-        ys = [Quantity(name, plot_label(name.removeprefix(METRIC), 36)) for name in names]
-        x = Quantity(traded[0], traded[0]) if traded else _BYTES
-        yield chart("metrics", "Values that the nodes recorded", x, ys, traded)
+    A numeric key has a figure of its own. For the other keys, only these show the cost.
+    """
+    errors = finished.changing([_DEVIATION, _NMSPE], finished.varied)
+    ys = errors or [_NMSPE]
+    bytes_change = finished.changing([_BYTES], finished.varied if errors else finished.categorical)
+    if bytes_change:
+        yield finished.chart("error-bytes", "Error against bytes", _BYTES, ys, finished.trade_off)
+    if finished.categorical and not finished.numeric:
+        time_changes = finished.changing([_TIME], finished.categorical)
+        errors_lack_a_figure = errors and not bytes_change
+        if time_changes or errors_lack_a_figure:
+            yield finished.chart("error-time", "Error against time", _TIME, ys, [])
+    size_keys = [key for key in finished.varied if finished.changing([_AGENTS], [key])]
+    if size_keys:
+        title = "Bytes and time against network size"
+        yield finished.chart("size", title, _AGENTS, [_BYTES, _TIME], size_keys)
+
+
+def _charts_by_key(finished: _Finished) -> Iterator[Chart]:
+    """For each numeric key, whatever changes with it."""
+    for key in finished.numeric:
+        if key == _ROUNDS:  # bytes and time just grow in proportion to them
+            name = "rounds"
+            candidates = [_DEVIATION, _NMSPE]
+        else:
+            name = key
+            candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _BYTES, _PROBES, _TIME]
+        if ys := finished.changing(candidates, [key]):
+            yield finished.chart(name, f"What changes with {name}", Quantity(key, name), ys, [key])
+
+
+def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
+    """The deviation by round, unless several settings all converge alike."""
+    traces = [trace for setting in finished.settings if (trace := setting.convergence_ms())]
+    are_alike = len(traces) > 1 and all(trace == traces[0] for trace in traces)
+    if not traces or are_alike:
+        return
+    chart = series_chart(
+        SWEEP_FIGURE.format("convergence"),
+        "Convergence by round",
+        _by_round(finished.settings),
+        x=_ROUND,
+        ys=[_DEVIATION],
+        by=finished.varied,
+        along=[_ROUND.name],
+    )
+    caption = (
+        "How far the farthest traced agent would have been from the reference, had it stopped "
+        f"at each round of one slot. {chart.caption}"
+    )
+    yield replace(chart, caption=caption)
+
+
+def _metrics_chart(finished: _Finished, names: list[str]) -> Iterator[Chart]:
+    if not names:
+        return
+    ys = [Quantity(name, plot_label(name.removeprefix(METRIC), 36)) for name in names]
+    along = finished.trade_off
+    x = Quantity(along[0], along[0]) if along else _BYTES
+    yield finished.chart("metrics", "Values that the nodes recorded", x, ys, along)
 
 
 def _changes(y: Quantity, settings: list[Setting]) -> bool:
-    values = [mean for setting in settings if (mean := setting.mean(y.name)) is not None]
+    means = (setting.mean(y.name) for setting in settings)
+    values = [mean for mean in means if mean is not None]
     if y is _DEVIATION:  # within the tolerance it is rounding noise
         floor_ms = min(setting.mean("tolerance_ms") or 0 for setting in settings)
         values = [max(value, floor_ms) for value in values]
@@ -78,15 +138,13 @@ def _changes(y: Quantity, settings: list[Setting]) -> bool:
 
 def _by_round(settings: list[Setting]) -> list[Setting]:
     """Treat the round as one more varied key, for the rounds that all finished seeds reached."""
-    return [
-        Setting(
-            setting.values | {_ROUND.name: k},
-            [
-                outcome.model_copy(update={"figures": {_DEVIATION.name: outcome.convergence_ms[k]}})
-                for outcome in setting.outcomes
-                if outcome.done
-            ],
-        )
-        for setting in settings
-        for k in setting.convergence_ms()
-    ]
+    by_round = []
+    for setting in settings:
+        done = [outcome for outcome in setting.outcomes if outcome.done]
+        for number in setting.convergence_ms():
+            outcomes = []
+            for outcome in done:
+                figures = {_DEVIATION.name: outcome.convergence_ms[number]}
+                outcomes.append(outcome.model_copy(update={"figures": figures}))
+            by_round.append(Setting(setting.values | {_ROUND.name: number}, outcomes))
+    return by_round

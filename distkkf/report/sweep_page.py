@@ -15,8 +15,10 @@ from distkkf.results.folder import Folder
 from distkkf.results.sweep_table import Sweep
 from distkkf.text import counted, figure, size
 
-_MOST_ROWS, _MOST_PROBLEMS = 500, 20
-_RANGES = {  # topic: (figure, how it is written, what follows)
+_MOST_ROWS = 500
+_MOST_PROBLEMS = 20
+# The results whose range over all cells heads the page.
+_RANGES = {  # topic: (column of sweep.csv, how a value is written, the words after the range)
     "Deviation": ("max_deviation_ms", figure, "ms from the reference, at the worst agent and slot"),
     "NMSPE": ("nmspe_distributed", figure, "ms² for the agents"),
     "Kriging": (
@@ -32,19 +34,23 @@ _RANGES = {  # topic: (figure, how it is written, what follows)
 
 def write_sweep_report(sweep: Sweep, folder: Folder, style: Style | None = None) -> None:
     tone, headline = _headline(sweep)
-    charts, verdict, closing = sweep_charts(sweep), _verdict(sweep), []
-    if sweep.grid.presets:
-        charts, verdict = comparison_charts(sweep), _comparison_verdict(sweep)
-        closing = picks(sweep, Path())
+    is_comparison = bool(sweep.grid.presets)
+    if is_comparison:
+        charts = comparison_charts(sweep)
+        verdict = _comparison_verdict(sweep)
+        advice = picks(sweep, Path())
         if sweep.ok:
             tone, headline = "plain", "What each scheme costs, and how well it predicts"
-    versions = dict.fromkeys(pair for o in sweep.outcomes for pair in o.versions.items())
+    else:
+        charts = sweep_charts(sweep)
+        verdict = _verdict(sweep)
+        advice = []
     write_page(
         folder,
         "sweep.html",
         charts,
         style,
-        closing=closing,
+        picks=advice,
         tone=tone,
         headline=headline,
         verdict=verdict,
@@ -56,11 +62,18 @@ def write_sweep_report(sweep: Sweep, folder: Folder, style: Style | None = None)
         most_rows=_MOST_ROWS,
         most_problems=_MOST_PROBLEMS,
         scenario=tomli_w.dumps(sweep.scenario) or "# every key has its default",
-        versions=list(versions),  # a resumed sweep may have run on several
+        versions=_versions(sweep),
     )
 
 
+def _versions(sweep: Sweep) -> list[tuple[str, str]]:
+    """Each package with its version. A sweep that was resumed may have run on several."""
+    pairs = (pair for outcome in sweep.outcomes for pair in outcome.versions.items())
+    return list(dict.fromkeys(pairs))
+
+
 def _headline(sweep: Sweep) -> tuple[str, str]:
+    """Return the tone and the words for the worst thing that happened in any cell."""
     statuses = {outcome.standing for outcome in sweep.outcomes}
     if "failed" in statuses:
         return "bad", "Some cells failed"
@@ -84,28 +97,36 @@ def _headline(sweep: Sweep) -> tuple[str, str]:
 
 def _comparison_verdict(sweep: Sweep) -> list[tuple[str, str]]:
     figures = next((outcome.figures for outcome in sweep.outcomes if outcome.figures), None)
-    lines = [("Cells", f"{sweep.tally()}; {counted(len(sweep.grid.seeds), 'seed')} for each entry")]
+    lines = []
     if figures:
         sizes = ", ".join(f"{figures[name]:,} {name}" for name in ("agents", "paths", "slots"))
+        text = f"{sizes}, {figures['training_slots']:,} for training"
         ranked = on_same_probes(entries_of(sweep))
         central_ms2 = ranked[0].cells.mean("nmspe_centralized") if ranked else None
-        error = f"; the centralized NMSPE is {figure(central_ms2)} ms²" if central_ms2 else ""
-        lines.insert(0, ("Scenario", f"{sizes}, {figures['training_slots']:,} for training{error}"))
+        if central_ms2:
+            text += f"; the centralized NMSPE is {figure(central_ms2)} ms²"
+        lines.append(("Scenario", text))
+    seeds = counted(len(sweep.grid.seeds), "seed")
+    lines.append(("Cells", f"{sweep.tally()}; {seeds} for each entry"))
     return lines
 
 
 def _verdict(sweep: Sweep) -> list[tuple[str, str]]:
     grid = sweep.grid
-    sides = [f"{counted(len(values), 'value')} of {key}" for key, values in grid.axes.items()]
+    sizes = [f"{counted(len(values), 'value')} of {key}" for key, values in grid.axes.items()]
     lines = [
-        ("Grid", " × ".join([*sides, counted(len(grid.seeds), "seed")])),
+        ("Grid", " × ".join([*sizes, counted(len(grid.seeds), "seed")])),
         ("Cells", sweep.tally()),
     ]
     if "consensus.rounds" in grid.axes or sweep.scenario.get("consensus", {}).get("rounds"):
         lines.append(("Rounds", "where they are fixed, the deviation is reported but not judged"))
     settings = sweep.settings()
-    for topic, (name, write, rest) in _RANGES.items():
-        if values := [value for setting in settings for value in setting.over_seeds(name)]:
-            ends = dict.fromkeys([write(min(values)), write(max(values))])
-            lines.append((topic, f"{' to '.join(ends)} {rest}"))
+    for topic, (name, write, words) in _RANGES.items():
+        values = [value for setting in settings for value in setting.over_seeds(name)]
+        if not values:
+            continue
+        least = write(min(values))
+        most = write(max(values))
+        span = least if least == most else f"{least} to {most}"
+        lines.append((topic, f"{span} {words}"))
     return lines

@@ -1,6 +1,7 @@
 """Every message of one slot, from its sender to its receiver, against time."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
@@ -13,26 +14,28 @@ _MOST_NAMES = 30
 
 
 def timeline_chart(result: RunRecord) -> Chart | None:
-    messages, agents = result.arrays.get("messages", ()), result.arrays["agents"]
-    if not len(messages) or result.summary["backend"] == "mpi":  # whose messages take no time
+    """The first slot whose messages were logged, with a row for each agent."""
+    if not len(result.arrays.get("messages", ())):
         return None
-    slot = result.arrays["messages"]["slot"][0]
-    in_slot = result.arrays["messages"][result.arrays["messages"]["slot"] == slot]
+    if result.summary["backend"] == "mpi":  # its messages have no times
+        return None
+    messages = result.arrays["messages"]
+    agents = result.arrays["agents"]
+    slot = messages["slot"][0]
+    in_slot = messages[messages["slot"] == slot]
     shown = in_slot[:_MOST_MESSAGES]
-    dropped = np.isnan(shown["arrived_ms"])
+    is_dropped = np.isnan(shown["arrived_ms"])
+    dropped = shown[is_dropped]
+    delivered = shown[~is_dropped]
 
-    figure = new_figure(float(np.clip(0.16 * len(agents) + 0.9, 1.8, 5.5)))
+    height_in = float(np.clip(0.16 * len(agents) + 0.9, 1.8, 5.5))
+    figure = new_figure(height_in)
     axes = figure.subplots()
-    for label, colour, control in ("control", GREY, True), ("values", BLUE, False):
-        if len(rows := shown[~dropped & (shown["control"] == control)]):
-            ends = [(rows["sent_ms"], rows["source"]), (rows["arrived_ms"], rows["target"])]
-            lines = np.transpose(ends, (2, 0, 1))
-            axes.add_collection(LineCollection(list(lines), colors=colour, lw=0.6, label=label))
-            axes.plot(rows["arrived_ms"], rows["target"], ".", color=colour, markersize=2.5)
-    if dropped.any():
-        axes.plot(
-            shown["sent_ms"][dropped], shown["source"][dropped], "x", color=RED, label="dropped"
-        )
+    is_control = delivered["control"].astype(bool)
+    _draw_delivered(axes, delivered[is_control], "control", GREY)
+    _draw_delivered(axes, delivered[~is_control], "values", BLUE)
+    if len(dropped):
+        axes.plot(dropped["sent_ms"], dropped["source"], "x", color=RED, label="dropped")
     axes.set(xlabel="time in the slot (ms)", ylim=(len(agents) - 0.5, -0.5))
     if len(agents) <= _MOST_NAMES:
         axes.set_yticks(range(len(agents)), [plot_label(name, 20) for name in agents])
@@ -49,3 +52,13 @@ def timeline_chart(result: RunRecord) -> Chart | None:
     if len(shown) < len(in_slot):
         caption += f" The first {len(shown):,} are shown; messages.csv has all."
     return Chart("messages", "The messages of one slot", caption, figure)
+
+
+def _draw_delivered(axes: Axes, messages: np.ndarray, label: str, colour: str) -> None:
+    if not len(messages):
+        return
+    starts = np.column_stack([messages["sent_ms"], messages["source"]])
+    ends = np.column_stack([messages["arrived_ms"], messages["target"]])
+    lines = np.stack([starts, ends], axis=1)
+    axes.add_collection(LineCollection(list(lines), colors=colour, lw=0.6, label=label))
+    axes.plot(messages["arrived_ms"], messages["target"], ".", color=colour, markersize=2.5)

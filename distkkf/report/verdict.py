@@ -15,35 +15,22 @@ PREDICTORS = {
     "ewma": "moving average",
     "wavelets5": "wavelets over 5 slots",
 }
-_UNUSED_PACKETS = "refused", "rejected", "stale"
+_TRIVIAL_PREDICTORS = ("last_value", "mean", "ewma")
+_UNUSED_PACKETS = ("refused", "rejected", "stale")
 _MEASURES = {"nmspe": "NMSPE (ms²)", "mae": "MAE (ms)", "median_error": "median (ms)"}
 
+Line = tuple[str, str]  # a topic and a sentence
 
-def verdict(result: RunRecord) -> list[tuple[str, str]]:
+
+def verdict(result: RunRecord) -> list[Line]:
     """Return (topic, sentence) pairs, most important first."""
-    summary, consensus = result.summary, result.scenario.consensus
+    summary = result.summary
     slots_run = summary["slots"] - summary["training_slots"]
-    first_scheme = f"{consensus.protocol} on {consensus.payload} in {consensus.encoding}"
-    ranks = f"{summary['backend'].upper()}, {counted(summary['ranks'], 'rank')}"
-    where = "SimPy" if summary["backend"] == "simpy" else ranks
-    training = f" after {summary['training_slots']:,} of training" * bool(summary["training_slots"])
-    lines = [
-        (
-            "Run",
-            f"{counted(summary['agents'], 'agent')}, {counted(summary['paths'], 'path')}, "
-            f"{counted(slots_run, 'slot')}{training}; "
-            f"{summary.get('scheme') or first_scheme}; "
-            f"{where}; {summary['wall_s']:,.1f} s",
-        )
-    ]
+    lines = [("Run", _what_ran(result, slots_run))]
     if summary["partial"]:
-        lines.append(
-            (
-                "PARTIAL",
-                f"{'stopped' if summary.get('failure') else 'interrupted'} after "
-                f"{summary['slots']:,} of {result.scenario.slots:,} slots",
-            )
-        )
+        ending = "stopped" if summary.get("failure") else "interrupted"
+        progress = f"{summary['slots']:,} of {result.scenario.slots:,} slots"
+        lines.append(("PARTIAL", f"{ending} after {progress}"))
     if not slots_run:
         return lines
     lines.append(("Agreement", _agreement(summary)))
@@ -53,7 +40,13 @@ def verdict(result: RunRecord) -> list[tuple[str, str]]:
     if metrics := summary.get("metrics"):
         means = ", ".join(f"{name} {figure(mean)}" for name, mean in metrics.items())
         lines.append(("Recorded", f"{means} (means over agents and slots)"))
-    return lines + _training(summary) + _cost(summary, slots_run, result.scenario)
+    lines += _training(summary)
+    lines.append(("Each slot", _messages(summary, slots_run)))
+    lines += _probes(summary, slots_run, result.scenario)
+    lines.append(("Time", _time(summary, result.scenario)))
+    lines += _sockets(summary)
+    lines += _ranks(summary)
+    return lines
 
 
 def error_table(result: RunRecord) -> Table | None:
@@ -61,16 +54,14 @@ def error_table(result: RunRecord) -> Table | None:
     summary = result.summary
     if summary["nmspe"].get("centralized") is None:
         return None
-    measures = [key for key in _MEASURES if key in summary]  # the first results have only one
-    rows = [
-        [
-            PREDICTORS.get(name, name),
-            "by the agents" if name == "distributed" else "in one place",
-            *(figure(summary[key][name]) for key in measures),
-        ]
-        for name in summary["nmspe"]
-    ]
-    return Table(["predictor", "computed", *(_MEASURES[key] for key in measures)], rows, 2)
+    measures = [key for key in _MEASURES if key in summary]  # an old result has only the NMSPE
+    rows = []
+    for name in summary["nmspe"]:
+        where = "by the agents" if name == "distributed" else "in one place"
+        errors = [figure(summary[key][name]) for key in measures]
+        rows.append([PREDICTORS.get(name, name), where, *errors])
+    headings = ["predictor", "computed", *(_MEASURES[key] for key in measures)]
+    return Table(headings, rows, text_columns=2)
 
 
 def headline(summary: dict[str, Any]) -> tuple[str, str]:
@@ -80,57 +71,80 @@ def headline(summary: dict[str, Any]) -> tuple[str, str]:
     if summary["partial"]:
         return "mixed", "The run was interrupted, so these results are partial"
     if summary["availability"] == 0:
-        return "mixed", f"The agents flagged every prediction{_multiple(summary, '; ')}"
+        return "mixed", _with_error_ratio("The agents flagged every prediction", summary)
     if summary["within_tolerance"] is None:
-        return "mixed", f"The agents are not judged by a tolerance{_multiple(summary, ': ')}"
+        return "mixed", _with_error_ratio("The agents are not judged by a tolerance", summary, ":")
     if summary.get("promise") == "eventual":
         return "mixed", "The agents matched the centralized filter in the last slot"
     if summary["degraded"]:
         return "mixed", "The agents matched the reference wherever they did not flag a prediction"
-    return (
-        "good",
-        "The agents matched the centralized filter"
-        + " on the values that they rounded" * _rounds_values(summary),
-    )
+    if _is_quantised(summary):
+        return "good", "The agents matched the centralized filter on the values that they rounded"
+    return "good", "The agents matched the centralized filter"
 
 
-def _rounds_values(summary: dict[str, Any]) -> bool:
+def _what_ran(result: RunRecord, slots_run: int) -> str:
+    summary = result.summary
+    consensus = result.scenario.consensus
+    agents = counted(summary["agents"], "agent")
+    paths = counted(summary["paths"], "path")
+    slots = counted(slots_run, "slot")
+    if summary["training_slots"]:
+        slots += f" after {summary['training_slots']:,} of training"
+    scheme = summary.get("scheme")
+    if not scheme:  # an old result does not name it
+        scheme = f"{consensus.protocol} on {consensus.payload} in {consensus.encoding}"
+    if summary["backend"] == "simpy":
+        backend = "SimPy"
+    else:
+        backend = f"{summary['backend'].upper()}, {counted(summary['ranks'], 'rank')}"
+    return f"{agents}, {paths}, {slots}; {scheme}; {backend}; {summary['wall_s']:,.1f} s"
+
+
+def _is_quantised(summary: dict[str, Any]) -> bool:
+    """Whether the agents rounded the values that they sent."""
     return summary.get("step") is not None
 
 
 def _agreement(summary: dict[str, Any]) -> str:
-    worst, unflagged = summary["max_deviation_ms"], summary["max_unflagged_deviation_ms"]
+    """How near the agents came to the reference, and whether that is near enough."""
+    worst_ms = summary["max_deviation_ms"]
+    unflagged_ms = summary["max_unflagged_deviation_ms"]
+    is_judged = summary["within_tolerance"] is not None
     tolerance = f"tolerance {summary['tolerance_ms']:g} ms"
-    distance = f"agents are up to {figure(worst)} ms from the reference"
+    distance = f"agents are up to {figure(worst_ms)} ms from the reference"
     if failure := failure_of(summary):
-        judged = summary["within_tolerance"] is not None
-        return f"FAILED: {failure}" + f"; {distance}{f' ({tolerance})' * judged}" * bool(worst)
-    if summary["within_tolerance"] is None:
-        return f"{distance} (not judged){_multiple(summary, '; ')}"
-    if unflagged is None:
-        own = summary["max_side_deviation_ms"]
-        held = (
-            f"; each is within {own:.2g} ms of a filter on what it held" if own is not None else ""
-        )
-        return f"no prediction is vouched for{held}; {distance}{_multiple(summary, '; ')}"
+        text = f"FAILED: {failure}"
+        if worst_ms:
+            text += f"; {distance} ({tolerance})" if is_judged else f"; {distance}"
+        return text
+    if not is_judged:
+        return _with_error_ratio(f"{distance} (not judged)", summary)
+    if unflagged_ms is None:
+        text = "no prediction is vouched for"
+        partition_ms = summary["max_side_deviation_ms"]
+        if partition_ms is not None:
+            text += f"; each is within {partition_ms:.2g} ms of a filter on what it held"
+        return _with_error_ratio(f"{text}; {distance}", summary)
     if summary.get("promise") == "eventual":
         return f"OK in the last slot, as promised ({tolerance}); before it, {distance}"
-    if _rounds_values(summary):
+    if _is_quantised(summary):
         who = "every unflagged prediction" if summary["degraded"] else "every agent"
-        return (
-            f"OK: {who} is within {unflagged:.2g} ms of a centralized filter on the same rounded "
-            f"values ({tolerance}){_multiple(summary, '; ')}"
-        )
-    who = "every agent" if unflagged == worst else "every unflagged prediction"
-    return f"OK: {who} is within {unflagged:.2g} ms of the reference ({tolerance})"
+        reference = "a centralized filter on the same rounded values"
+        text = f"OK: {who} is within {unflagged_ms:.2g} ms of {reference} ({tolerance})"
+        return _with_error_ratio(text, summary)
+    who = "every agent" if unflagged_ms == worst_ms else "every unflagged prediction"
+    return f"OK: {who} is within {unflagged_ms:.2g} ms of the reference ({tolerance})"
 
 
-def _multiple(summary: dict[str, Any], lead: str) -> str:
-    """Give the agents' error as a multiple of the centralized one, if both exist."""
-    theirs, central = (summary["nmspe"].get(name) for name in ("distributed", "centralized"))
-    if theirs is None or not central:
-        return ""
-    return f"{lead}their error is {theirs / central:,.4g} times the centralized filter's"
+def _with_error_ratio(text: str, summary: dict[str, Any], mark: str = ";") -> str:
+    """Add the agents' error as a multiple of the centralized filter's, if both exist."""
+    agents_ms2 = summary["nmspe"].get("distributed")
+    central_ms2 = summary["nmspe"].get("centralized")
+    if agents_ms2 is None or not central_ms2:
+        return text
+    ratio = agents_ms2 / central_ms2
+    return f"{text}{mark} their error is {ratio:,.4g} times the centralized filter's"
 
 
 def _faults(summary: dict[str, Any]) -> str:
@@ -139,46 +153,52 @@ def _faults(summary: dict[str, Any]) -> str:
     if summary["degraded"]:
         worst = figure(summary["max_deviation_ms"])
         text += f"; {summary['degraded']:,} predictions flagged as degraded, up to {worst} ms off"
-        if (share := summary.get("exact_share")) is not None:
-            text += f"; {share:.2%} of all predictions match the reference"
+        if summary.get("exact_share") is not None:
+            text += f"; {summary['exact_share']:.2%} of all predictions match the reference"
     return text
 
 
-def _accuracy(result: RunRecord) -> list[tuple[str, str]]:
-    summary, errors = result.summary, result.summary["nmspe"]
-    if errors["centralized"] is None:
+def _accuracy(result: RunRecord) -> list[Line]:
+    summary = result.summary
+    nmspe = summary["nmspe"]
+    if nmspe["centralized"] is None:
         return [("NMSPE", "no unmeasured path has a true value, so nothing is scored")]
     probes = result.slots["measured"][summary["training_slots"] :].mean()
-    error = "the agents have no finite error on the others"
-    if errors["distributed"] is not None:
-        error = f"the agents' RMS error on the others is {figure(errors['distributed'] ** 0.5)} ms"
     measured = f"{figure(probes)} of {summary['paths']:,} paths are measured in a slot"
-    lines = [
-        ("Prediction", f"{measured}; {error}"),
-        ("Intervals", _intervals(summary)),
-    ]
+    if nmspe["distributed"] is None:
+        error = "the agents have no finite error on the others"
+    else:
+        error = f"the agents' RMS error on the others is {figure(nmspe['distributed'] ** 0.5)} ms"
+    lines = [("Prediction", f"{measured}; {error}"), ("Intervals", _intervals(summary))]
     if "forecast_nmspe" in summary:
         lines.append(("Forecast", _forecast(summary, result.scenario.output.forecast_slots)))
-    model = result.scenario.model
-    trivial = min(errors[name] for name in ("last_value", "mean", "ewma") if name in errors)
-    trainable = model.fit == "none" and not model.file and summary["slots"] >= FEWEST_SLOTS_TO_FIT
-    if trainable and trivial < errors["centralized"]:
-        lines.append(
-            ("Hint", 'a trivial predictor beats this untrained model; set model.fit = "auto"')
-        )
+    if _needs_training(result):
+        hint = 'a trivial predictor beats this untrained model; set model.fit = "auto"'
+        lines.append(("Hint", hint))
     return lines
 
 
+def _needs_training(result: RunRecord) -> bool:
+    """Whether a model that could be fitted was not, and loses to a trivial predictor."""
+    model = result.scenario.model
+    if model.fit != "none" or model.file or result.summary["slots"] < FEWEST_SLOTS_TO_FIT:
+        return False
+    nmspe = result.summary["nmspe"]
+    trivial_ms2 = min(nmspe[name] for name in _TRIVIAL_PREDICTORS if name in nmspe)
+    return trivial_ms2 < nmspe["centralized"]
+
+
 def _forecast(summary: dict[str, Any], slots_ahead: int | None) -> str:
-    error_ms2, central_ms2 = summary["forecast_nmspe"], summary.get("forecast_nmspe_centralized")
-    if "forecast_nmspe_centralized" not in summary:  # the first results have only one figure
+    error_ms2 = summary["forecast_nmspe"]
+    if "forecast_nmspe_centralized" not in summary:  # an old result has only one figure
         whose = "one agent's" if summary["protocol"] else "the centralized filter's"
         return f"{slots_ahead} slots ahead: NMSPE {figure(error_ms2)} ms², from {whose} trend"
+    central_ms2 = summary["forecast_nmspe_centralized"]
     own = "none from the agents" if error_ms2 is None else f"{figure(error_ms2)} ms² by the agents"
     return f"{slots_ahead} slots ahead: NMSPE {own}; {figure(central_ms2)} ms² centralized"
 
 
-def _training(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _training(summary: dict[str, Any]) -> list[Line]:
     parts = []
     if model_bytes := summary.get("model_bytes"):
         parts.append(f"by a centre, for free; sending its model would take {size(model_bytes)}")
@@ -199,52 +219,66 @@ def _intervals(summary: dict[str, Any]) -> str:
     )
 
 
-def _cost(summary: dict[str, Any], slots: int, scenario: Scenario) -> list[tuple[str, str]]:
+def _messages(summary: dict[str, Any], slots: int) -> str:
+    """What the agents send in a mean slot."""
     traffic = summary["traffic"]
-    clock = "simulated" if summary["backend"] == "simpy" else "wall-clock"
-    time = (
-        f"{figure(summary['agree_ms_mean'])} ms to agree on average, "
-        f"{figure(summary['agree_ms_max'])} ms at most ({clock})"
-    )
-    if summary["overruns"]:
-        time += f"; {counted(summary['overruns'], 'slot')} OVERRAN {scenario.deadline_key}"
-    rounds = f"{figure(summary['rounds_mean'])} rounds, " * (summary["rounds_mean"] is not None)
-    cost = (
-        f"{rounds}{figure(traffic['messages'] / slots)} messages, "
-        f"{size(traffic['payload_bytes'] / slots)} of payload, "
-        f"{size(traffic['wire_bytes'] / slots)} on the wire"
-    )
-    bill = _bill(traffic, slots, summary["paths"] * scenario.probing.bytes)
-    return [("Each slot", cost), *bill, ("Time", time), *_sockets(summary), *_ranks(summary)]
+    parts = []
+    if summary["rounds_mean"] is not None:
+        parts.append(f"{figure(summary['rounds_mean'])} rounds")
+    parts.append(f"{figure(traffic['messages'] / slots)} messages")
+    parts.append(f"{size(traffic['payload_bytes'] / slots)} of payload")
+    parts.append(f"{size(traffic['wire_bytes'] / slots)} on the wire")
+    return ", ".join(parts)
 
 
-def _bill(traffic: dict[str, int], slots: int, every_path_bytes: int) -> list[tuple[str, str]]:
-    if not traffic.get("probe_bytes"):  # the first results did not count them
+def _probes(summary: dict[str, Any], slots: int, scenario: Scenario) -> list[Line]:
+    """What the probes add to the messages, against probing every path and sending none."""
+    traffic = summary["traffic"]
+    if not traffic.get("probe_bytes"):  # an old result does not count them
         return []
     total_bytes = (traffic["probe_bytes"] + traffic["wire_bytes"]) / slots
+    every_path_bytes = summary["paths"] * scenario.probing.bytes
     text = (
         f"{size(traffic['probe_bytes'] / slots)} a slot, so {size(total_bytes)} with the messages; "
         f"probing every path would take {size(every_path_bytes)}"
     )
-    return [("Probes", text + ", which is less" * (every_path_bytes < total_bytes))]
+    if every_path_bytes < total_bytes:
+        text += ", which is less"
+    return [("Probes", text)]
 
 
-def _sockets(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    if not (udp := summary.get("udp")):
+def _time(summary: dict[str, Any], scenario: Scenario) -> str:
+    clock = "simulated" if summary["backend"] == "simpy" else "wall-clock"
+    text = (
+        f"{figure(summary['agree_ms_mean'])} ms to agree on average, "
+        f"{figure(summary['agree_ms_max'])} ms at most ({clock})"
+    )
+    if summary["overruns"]:
+        text += f"; {counted(summary['overruns'], 'slot')} OVERRAN {scenario.deadline_key}"
+    return text
+
+
+def _sockets(summary: dict[str, Any]) -> list[Line]:
+    udp = summary.get("udp")
+    if not udp:
         return []
+    addresses = listed(dict.fromkeys(udp["addresses"]))
     parts = [
-        f"{counted(udp['packets'], 'packet')} and {size(udp['bytes'])} in all, on "
-        + listed(dict.fromkeys(udp["addresses"])),
+        f"{counted(udp['packets'], 'packet')} and {size(udp['bytes'])} in all, on {addresses}",
         f"{counted(summary['traffic']['dropped'], 'message')} did not arrive",
-        *(f"{counted(udp[why], 'packet')} {why}" for why in _UNUSED_PACKETS if udp[why]),
     ]
-    if unreached := udp["unreached"]:
-        parts.append("NOTHING from {} reached {}: is there a firewall?".format(*unreached[0]))
+    for fate in _UNUSED_PACKETS:
+        if udp[fate]:
+            parts.append(f"{counted(udp[fate], 'packet')} {fate}")
+    if udp["unreached"]:
+        sender, receiver = udp["unreached"][0]
+        parts.append(f"NOTHING from {sender} reached {receiver}: is there a firewall?")
     return [("UDP", "; ".join(parts))]
 
 
-def _ranks(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    if not (ranks := summary.get("by_rank")):
+def _ranks(summary: dict[str, Any]) -> list[Line]:
+    ranks = summary.get("by_rank")
+    if not ranks:
         return []
     waiting_s = sum(rank["waiting_s"] for rank in ranks)
     working_s = sum(rank["computing_s"] + rank["observing_s"] for rank in ranks)
