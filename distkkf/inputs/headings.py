@@ -65,6 +65,8 @@ _JOINED = re.compile(
 
 
 class Heading(NamedTuple):
+    """What a column holds according to its heading, and in which unit."""
+
     role: str | None  # a key of _SYNONYMS
     unit: str | None  # one of UNITS
 

@@ -31,6 +31,8 @@ MAX_PATHS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
+    """The network and the delays that a run starts from, with what to tell the user of them."""
+
     network: Network
     delays_ms: Floats | None  # T × P in the network's path order, NaN where missing
     notes: list[str]  # what was read

@@ -63,6 +63,8 @@ Source = Path | Text
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A header and its rows of cells, each row with its place in the file for messages."""
+
     path: Source
     separator: str
     header: list[str]

@@ -41,6 +41,8 @@ _USE_ISO = "write times as in 2024-03-01T10:00:00Z"
 
 
 class Times(NamedTuple):
+    """The time of each row of a table, in seconds."""
+
     seconds: Floats  # NaN for a row whose time is torn
     doubt: str = ""  # why the date may be another, although the times are rightly spaced
 

@@ -36,6 +36,8 @@ class TimeGrid:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
+    """The delay of each path in each slot, after measurements are put into slots."""
+
     origin: str  # where it came from, for messages
     pairs: list[Pair]  # P
     delays_ms: Floats  # T × P, NaN where missing

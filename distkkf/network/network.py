@@ -15,6 +15,8 @@ FIBRE_KM_PER_MS = 200.0
 
 @dataclass(frozen=True, eq=False)
 class Routing:
+    """The routing matrix, which says which links each path uses, and the links' names."""
+
     matrix: csr_array  # R: P × L
     link_names: tuple[str, ...]
 

@@ -171,7 +171,11 @@ def _prepared(value: Any, key: Key, folder: Path, origins: _Origins) -> Any:
         }
     if isinstance(value, list):
         return [_prepared(item, (*key, at), folder, origins) for at, item in enumerate(value)]
-    types = leaf_types(annotation)
+    return _prepared_scalar(value, key, folder, origins)
+
+
+def _prepared_scalar(value: Any, key: Key, folder: Path, origins: _Origins) -> Any:
+    types = leaf_types(annotation_of(key))
     if isinstance(value, bool) and bool not in types:
         if types & {int, float}:
             raise origins.error(key, f"expected a number, but got {str(value).lower()}")

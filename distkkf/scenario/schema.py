@@ -26,6 +26,8 @@ Backend = Literal["simpy", "mpi", "udp"]
 
 
 class Section(BaseModel):
+    """An immutable table of a scenario file, which refuses keys that it does not know."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -40,12 +42,16 @@ class Section(BaseModel):
 
 
 class NetworkSettings(Section):
+    """`[network]`: the topology, and the routes of the monitored paths."""
+
     topology: str | None = None  # a TopoHub key or a file name
     routes: Path | None = None
     degree: float | None = Field(default=None, ge=1)
 
 
 class DelayColumns(Section):
+    """`[delays.columns]`: the user's names for a delay file's columns, which win over guesses."""
+
     time: str | None = None
     source: str | None = None
     target: str | None = None
@@ -53,6 +59,8 @@ class DelayColumns(Section):
 
 
 class DelaySettings(Section):
+    """`[delays]`: the file of measured delays, and how to read it."""
+
     file: Path | None = None  # or a folder, or a glob
     file_pattern: str | None = None
     columns: DelayColumns = DelayColumns()
@@ -63,6 +71,8 @@ class DelaySettings(Section):
 
 
 class ModelSettings(Section):
+    """`[model]`: the parameters of the delays' model, or how they are fitted."""
+
     fit: Literal["none", "paper", "auto"] = "none"
     file: Path | None = None
     gamma: NonNegativeFloat = 1.0
@@ -81,6 +91,8 @@ class ModelSettings(Section):
 
 
 class ProbingSettings(Section):
+    """`[probing]`: which paths are measured in each slot."""
+
     policy: Policy = "random"
     paths: PositiveInt | None = None
     nodes: PositiveInt = 1
@@ -91,6 +103,8 @@ class ProbingSettings(Section):
 
 
 class SchemeSettings(Section):
+    """`[scheme]`: what each agent does in a slot, and how long it may take."""
+
     name: str = "agreed-sum"
     deadline_ms: PositiveFloat | None = None
     options: dict[str, Any] = {}  # the scheme checks these
@@ -98,6 +112,8 @@ class SchemeSettings(Section):
 
 
 class ConsensusSettings(Section):
+    """`[consensus]`: what the agents agree on, by which protocol and with which neighbours."""
+
     protocol: str = "admm"
     options: dict[str, Any] = {}  # the protocol checks these
     payload: Literal["d", "measurements", "innovations"] = "d"
@@ -132,6 +148,8 @@ class ConsensusSettings(Section):
 
 
 class LinkSettings(Section):
+    """`[links]`: how the network carries the agents' messages, and how it fails at random."""
+
     bandwidth_mbps: PositiveFloat = 1000.0
     jitter_ms: NonNegativeFloat = 0.0
     header_bytes: NonNegativeInt = 28
@@ -171,6 +189,8 @@ _FAULT_KEYS = {  # kind: (required, optional)
 
 
 class Fault(Section):
+    """One of `[[faults]]`: a failure that is injected for a range of slots."""
+
     kind: Literal["crash", "cut", "partition", "slow"]
     node: str | None = None
     link: tuple[str, str] | None = None
@@ -202,6 +222,8 @@ class Fault(Section):
 
 
 class OutputSettings(Section):
+    """`[output]`: what a run scores and stores beyond its usual results."""
+
     per_agent: bool = False
     agent_intervals: bool = False
     forecast_slots: PositiveInt | None = None

@@ -32,6 +32,8 @@ class NoDelaysError(InputError):
 
 @dataclass(eq=False)
 class FileSet:
+    """The files of a folder or a glob, and what their readers find out about them together."""
+
     origin: str
     paths: Mapping[str, Path]  # by their names within the set
     _unpacked_bytes: Counter[str] = field(default_factory=Counter)
@@ -53,6 +55,8 @@ class FileSet:
 
 @dataclass(frozen=True, eq=False)
 class File:
+    """A file of delays as each format's reader gets it: its content, and the user's settings."""
+
     origin: str  # for messages
     name: str  # within the set
     content: bytes | str  # unpacked

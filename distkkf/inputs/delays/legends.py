@@ -28,6 +28,8 @@ _WORD = re.compile(r"[^\W_]+|%")
 
 
 class Legend(NamedTuple):
+    """What a heading such as `a->b rtt (ms)` names: a path, and perhaps a quantity and a unit."""
+
     source: str
     target: str
     quantity: str = ""

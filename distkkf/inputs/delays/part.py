@@ -17,6 +17,8 @@ from distkkf.text import place
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """One file's measurements, with what is needed to check that it fits the other files."""
+
     format: str
     records: Records  # described without the unit
     units: frozenset[str]  # those that something states

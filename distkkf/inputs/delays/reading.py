@@ -22,6 +22,8 @@ Row = Mapping[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Reading:
+    """A file as a table with a row for each measurement, and what its format says of it."""
+
     format: str
     table: Table
     columns: Row = field(default_factory=dict)  # headings by role, which delays.columns overrides

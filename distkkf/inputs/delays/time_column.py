@@ -19,6 +19,8 @@ _TIME_WORDS = {"time", "timestamp", "datetime", "date", "ts", "epoch", "at", "st
 
 
 class TimeColumns(NamedTuple):
+    """The columns that may say when a row was measured, by the clock or by its slot."""
+
     clock: list[int]  # a time, or a date and a time
     slot: int | None
 

@@ -29,6 +29,8 @@ _ABOUT_ANOTHER_COLUMN = re.compile(
 
 
 class Delays(NamedTuple):
+    """A table's delays in ms, and the units that they were converted from."""
+
     ms: Floats  # rows × columns
     units: frozenset[str]  # those that something states
 

@@ -26,6 +26,8 @@ _MOST_IN_A_ROUND, _MOST_IN_A_LONE_ROUND = 100, 10
 
 
 class Probe(NamedTuple):
+    """One echo request in a log, with its reply's round-trip time."""
+
     line: int
     stamp: str
     number: int

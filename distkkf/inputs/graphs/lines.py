@@ -11,6 +11,8 @@ from distkkf.text import place, quoted
 
 
 class Line(NamedTuple):
+    """A line of a topology file, which knows its place for an error message."""
+
     path: Path
     number: int
     text: str
