@@ -13,6 +13,8 @@ import platform
 from importlib import import_module
 from importlib.metadata import version
 
+from distkkf.cli import THREAD_VARIABLES
+
 PARTS = {
     "filter": "filter_step",
     "message": "simulated_message",
@@ -34,7 +36,7 @@ def main():
     parts = parser.parse_args().parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    os.environ |= dict.fromkeys(THREAD_VARIABLES, "1")
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "scipy", "simpy", "mpi4py")
     )

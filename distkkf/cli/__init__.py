@@ -16,7 +16,12 @@ from distkkf.text import printable
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 _WAIT_FOR_RANK_0_S, _WAIT_FOR_OUTPUT_S = 2.0, 0.2
-_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _end_job(BAD_INPUT)
         raise
     # Set before NumPy loads, or every rank would start a thread for every core.
-    for variable in _THREAD_VARIABLES:
+    for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     where = ""
     try:

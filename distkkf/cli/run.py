@@ -42,7 +42,7 @@ def _run(arguments: Namespace) -> bool:
     # Imported here so that --ranks hands over to mpirun without loading them first.
     from distkkf.cli.common import progress_bar, read_scenario, say
     from distkkf.cli.job import one_job
-    from distkkf.experiment.checkpoints import Checkpointer
+    from distkkf.experiment.checkpoints import Checkpointer, was_acknowledged
     from distkkf.experiment.run import Run
     from distkkf.report.verdict import error_table, verdict
     from distkkf.results.folder import CHECKPOINT, REPORT, new_folder
@@ -57,7 +57,8 @@ def _run(arguments: Namespace) -> bool:
         world = job.enter_context(one_job(host_agents, arguments)) if on_mpi else None
         if on_mpi and world is None:
             return True
-        run = Run(read_scenario(arguments), world, backend=backend)
+        acknowledged = was_acknowledged(arguments.out) if resume else None
+        run = Run(read_scenario(arguments), world, backend=backend, acknowledged=acknowledged)
         experiment, scenario = run.experiment, run.experiment.scenario
         if not (on_mpi or arguments.backend) and launched().size != 1:
             experiment.notes.append("Simulating in one process; --backend mpi joins srun's tasks")

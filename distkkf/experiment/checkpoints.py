@@ -29,8 +29,19 @@ _GUESSED_S_A_PATH = 3e-6  # until a save has been timed
 _AFRESH = "leave out --resume, and pass --overwrite or another --out to start again"
 
 
+def was_acknowledged(path: Path) -> bool | None:
+    """Return whether the run in this folder has `consensus.acknowledge` on; None if there is none.
+
+    Its default depends on the backend, which may change when the run is resumed.
+    """
+    if not (path.is_dir() and Folder(path).wrote(SCENARIO)):
+        return None
+    settings = _settings((path / SCENARIO).read_text(encoding="utf-8"))
+    return settings.get("consensus.acknowledge", False)
+
+
 class Checkpointer:
-    """Saves and resumes runs. The folder is locked until `close`."""
+    """Saves a run to its folder as it goes, and resumes it. The folder is locked until `close`."""
 
     def __init__(
         self,
@@ -47,8 +58,10 @@ class Checkpointer:
         self.warnings: list[str] = []
         self.finished: RunRecord | None = None
         """The result, if the run that was to be resumed had ended."""
-        self._scenario, self._source = scenario, source
-        self._overwrite, self._is_ours = overwrite, resume
+        self._scenario = scenario
+        self._source = source
+        self._overwrite = overwrite
+        self._is_ours = resume  # whether what the folder holds is this run's
         self._versions = installed_versions() | plugin_versions(scenario, scheme)
         self._lock = Folder(path).lock()
         try:
@@ -59,8 +72,7 @@ class Checkpointer:
                 )
             if resume and Folder(path).wrote(SCENARIO):
                 self._check_same(path, (path / SCENARIO).read_text(encoding="utf-8"))
-                if Folder(path).holds(SUMMARY) and not (found := read_run(path)).summary["partial"]:
-                    self.finished = found
+                self.finished = _finished_run(path)
             self.folder = self._claim(path)
         except BaseException:
             self.close()
@@ -79,7 +91,8 @@ class Checkpointer:
         checkpoint = read_checkpoint(path / name)
         self._check_same(path, checkpoint.about["scenario"])
         for package, version in self._versions.items():
-            if (earlier := checkpoint.about["versions"].get(package)) != version:
+            earlier = checkpoint.about["versions"].get(package)
+            if earlier != version:
                 raise InputError(
                     f"{path / name}: it was written with {package} {earlier}, and this is "
                     f"{version}; install that, or {_AFRESH}"
@@ -107,12 +120,12 @@ class Checkpointer:
         """`started_s` is when the caller began to gather these, on the monotonic clock."""
         self._renew_claim()
         record.summary["warnings"] += self.warnings
-        write_run(
-            record, self.folder, {CHECKPOINT: self._content(checkpoint)} if checkpoint else {}
-        )
+        other_files = {CHECKPOINT: self._content(checkpoint)} if checkpoint else {}
+        write_run(record, self.folder, other_files)
         if not record.summary["partial"]:
             self.discard_checkpoints()
-        self._is_ours, self._saved_s = True, time.monotonic()
+        self._is_ours = True
+        self._saved_s = time.monotonic()
         self._plan_next(self._saved_s - started_s)
 
     def discard_checkpoints(self) -> None:
@@ -130,7 +143,8 @@ class Checkpointer:
         try:
             self.folder = self._claim(path)
         except InputError as error:  # something else wrote there during the run
-            self.folder = self._claim(new_folder(path.resolve().name, path.resolve().parent))
+            beside = new_folder(path.resolve().name, path.resolve().parent)
+            self.folder = self._claim(beside)
             self.close()
             self._lock = self.folder.lock()
             self.warnings.append(f"{error}. This result goes to {self.folder.path} instead")
@@ -142,19 +156,35 @@ class Checkpointer:
         return checkpoint_content(checkpoint._replace(about=checkpoint.about | about))
 
     def _check_same(self, path: Path, scenario_text: str) -> None:
-        theirs, ours = _settings(scenario_text), _settings(to_toml(self._scenario, path))
-        for key in sorted(theirs | ours, key=lambda key: not key.startswith("inputs.")):
-            if (earlier := theirs.get(key, "not set")) != (now := ours.get(key, "not set")):
+        """Refuse to resume a run of another scenario. A changed input file is named first."""
+        stored = _settings(scenario_text)
+        current = _settings(to_toml(self._scenario, path))
+        for key in sorted(stored | current, key=lambda key: not key.startswith("inputs.")):
+            earlier = stored.get(key, "not set")
+            now = current.get(key, "not set")
+            if earlier == now:
+                continue
+            if key.startswith("inputs."):
+                change = f"the file of {key.removeprefix('inputs.')} has changed"
+            else:
                 change = f"{key} was {earlier}, and is now {now}"
-                if key.startswith("inputs."):
-                    change = f"the file of {key.removeprefix('inputs.')} has changed"
-                raise InputError(f"{path}: cannot resume, as {change}; undo that, or {_AFRESH}")
+            raise InputError(f"{path}: cannot resume, as {change}; undo that, or {_AFRESH}")
+
+
+def _finished_run(path: Path) -> RunRecord | None:
+    if not Folder(path).holds(SUMMARY):
+        return None
+    record = read_run(path)
+    return None if record.summary["partial"] else record
 
 
 def _settings(scenario_text: str) -> dict[str, Any]:
     """Return all that a run's numbers depend on. A file counts by its content, not by its name."""
     settings = flattened(tomllib.loads(scenario_text))
-    for key in [key.removeprefix("inputs.") for key in settings if key.startswith("inputs.")]:
-        _, is_plugin, name = settings.get(key, "").rpartition(".py:")
-        settings[key] = name if is_plugin else ""
-    return {key: value for key, value in settings.items() if key != "output.report"}
+    file_keys = [key.removeprefix("inputs.") for key in settings if key.startswith("inputs.")]
+    for key in file_keys:
+        # Of "file.py:Class", the class still counts.
+        _, is_plugin, class_name = settings.get(key, "").rpartition(".py:")
+        settings[key] = class_name if is_plugin else ""
+    settings.pop("output.report", None)
+    return settings

@@ -53,13 +53,16 @@ def prepare(
     backend: Backend = "simpy",
     ranks: int = 1,
     ranks_here: int = 1,
+    acknowledged: bool | None = None,
 ) -> tuple[Experiment, Layout]:
-    """Read and check all input, so that nothing is refused after long work."""
+    """Read and check all input, so that nothing is refused after long work.
+
+    `acknowledged` is `checkpoints.was_acknowledged`, for a run that is resumed.
+    """
     forget_files()
     experiment = Experiment(scenario, own)
-    is_open = scenario.consensus.acknowledge is None and experiment.scheme.delivery == "reliable"
-    if backend == "udp" and is_open:
-        experiment.scenario = with_overrides(experiment.scenario, {"consensus.acknowledge": True})
+    if scenario.consensus.acknowledge is None and experiment.scheme.delivery == "reliable":
+        _default_acknowledgements(experiment, backend, acknowledged)
     if experiment.training_slots >= experiment.slots:
         raise InputError(
             f"slots: training on {experiment.training_slots} leaves none of the "
@@ -79,6 +82,17 @@ def prepare(
     return experiment, layout
 
 
+def _default_acknowledgements(experiment: Experiment, backend: Backend, begun: bool | None) -> None:
+    """On UDP they are on. But stored agents can go on only as they have begun, on any backend."""
+    if begun or (begun is None and backend == "udp"):
+        experiment.scenario = with_overrides(experiment.scenario, {"consensus.acknowledge": True})
+    elif backend == "udp" and not experiment.scenario.acknowledges:
+        experiment.warnings.append(
+            "this run began without acknowledgements and goes on so, although one lost datagram "
+            "then ends it; to have them, start again on UDP"
+        )
+
+
 class Run:
     def __init__(
         self,
@@ -86,6 +100,7 @@ class Run:
         world: World | None = None,
         own: OwnData | None = None,
         backend: Backend = "simpy",
+        acknowledged: bool | None = None,
     ) -> None:
         """Every backend but SimPy needs a `world`."""
         self._started_s = time.perf_counter()
@@ -93,7 +108,9 @@ class Run:
         self._ranks: int = world.size if world else 1
         self._not_storable: NotStorable | None = None
         ranks_here = world.ranks_here if world else 1
-        self.experiment, self._layout = prepare(scenario, own, backend, self._ranks, ranks_here)
+        self.experiment, self._layout = prepare(
+            scenario, own, backend, self._ranks, ranks_here, acknowledged
+        )
 
     def fit(self, progress: Progress | None = None, saver: Checkpointer | None = None) -> None:
         """Fit the model if need be, or take it from a run that is resumed."""

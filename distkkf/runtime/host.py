@@ -1,7 +1,6 @@
-"""What all drivers do alike: keep the agents of one process, hand them their measurements, and
-count what they send.
-"""
+"""What all drivers do alike: keep the agents of one process, and pass messages to and from them."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -24,18 +23,28 @@ _NO_LINKS: frozenset[int] = frozenset()
 
 
 class Host:
+    """The agents of one process, with the count of their traffic and the faults that they meet.
+
+    A driver calls `begin`, and then `launch` for all that an agent puts in its outbox. It carries
+    each copy its own way, and calls `deliver` when one arrives. Last it calls `end`.
+    """
+
     def __init__(
-        self,
-        deployment: Deployment,
-        agents: Sequence[int],
-        draws_by_sender: bool = False,
+        self, deployment: Deployment, agents: Sequence[int], draws_by_sender: bool = False
     ) -> None:
-        self.deployment, self.agents = deployment, agents
+        """`PacketFaults` says what `draws_by_sender` means."""
+        self.deployment = deployment
+        self.agents = agents
         self.faults = PacketFaults(deployment, draws_by_sender)
+        self.starts_ms = [0.0] * len(deployment.knowledge.graph)
+        """When each agent's clock starts, on the driver's. A driver may set them apart."""
         self._paths = deployment.paths_of(agents)
+        self._deadline_ms = deployment.deadline_ms or math.inf
         freeze(deployment.knowledge, depth=2)  # here, as a copy sent to a rank is writable again
-        shared, shares = Cache(), deployment.knowledge.settings.share_steps
-        self._caches = {me: shared if shares else Cache() for me in agents}
+        if deployment.knowledge.settings.share_steps:
+            self._caches = dict.fromkeys(agents, Cache())
+        else:
+            self._caches = {me: Cache() for me in agents}
         self._running: dict[int, Agent] = {}
 
     def new_agent(self, me: int) -> Agent:
@@ -43,51 +52,72 @@ class Host:
         context = NodeContext(me, knowledge, self._caches[me], knowledge.first_memory)
         return self.deployment.scheme.new_agent(context)
 
-    def begin(self, slot: int, delays_ms: Floats) -> dict[int, Session]:
-        """Start a slot. `delays_ms` holds the paths of this host's agents, and no others."""
-        deployment, knowledge = self.deployment, self.deployment.knowledge
-        self.ledger = Ledger(
-            deployment.link_settings, len(knowledge.graph), len(deployment.links.ends)
-        )
+    def begin(self, slot: int, delays_ms: Floats) -> None:
+        """Open a session for each agent that is up. `delays_ms` holds only this host's paths."""
+        deployment = self.deployment
+        all_agents = len(deployment.knowledge.graph)
+        self.ledger = Ledger(deployment.link_settings, all_agents, len(deployment.links.ends))
         self.faults.open_slot(slot, self.ledger)
+        self.down = self.faults.now.down
+        """The agents that are down. One that crashes during the slot joins them."""
+        self.sessions: dict[int, Session] = {}
+        self._log = MessageLog() if slot in deployment.message_slots else None
         self._probed = [np.empty(0, dtype=np.intp)]
-        trace_stride = -(-len(knowledge.graph) // _AGENTS_TRACED)
-        sessions = {}
+        trace_stride = math.ceil(all_agents / _AGENTS_TRACED)
         for me in self.agents:
-            if me in self.faults.now.down:
+            if me in self.down:
                 self._running.pop(me, None)
                 continue
             if me not in self._running:
                 self._running[me] = self.new_agent(me)
             probes = self._running[me].choose_probes(slot)
             self._probed.append(probes)
-            trace = slot == deployment.traced_slot and me % trace_stride == 0
             measured_ms = delays_ms[self._paths.searchsorted(probes)]
-            sessions[me] = self._running[me].open(measured_ms, trace)
-        self.log = MessageLog() if slot in deployment.message_slots else None
-        return sessions
+            traces_rounds = slot == deployment.traced_slot and me % trace_stride == 0
+            self.sessions[me] = self._running[me].open(measured_ms, traces_rounds)
 
     def launch(self, sender: int, outgoing: Outgoing, now_ms: float) -> tuple[list[Route], int]:
         """Count what an agent sends. Return the route of each copy, and the wire bytes of one."""
         if self.deployment.has_faults:
-            launched = self.faults.launch(sender, outgoing, now_ms)
+            routes, wire_bytes = self.faults.launch(sender, outgoing, now_ms)
         else:
-            (peers, message, control), ledger = outgoing, self.ledger
-            multicast = ledger.multicasts.get((sender, peers, _NO_LINKS)) or ledger.multicast(
-                sender, peers, _NO_LINKS, self.faults.routes
-            )
-            launched = multicast.routes, ledger.sent(multicast, len(message), control)
-        if self.log:
-            self.log.note_sent(sender, outgoing, launched[0], now_ms)
-        return launched
+            peers, message, control = outgoing
+            ledger = self.ledger
+            multicast = ledger.multicasts.get((sender, peers, _NO_LINKS))  # spares a call
+            if multicast is None:
+                multicast = ledger.multicast(sender, peers, _NO_LINKS, self.faults.routes)
+            routes = multicast.routes
+            wire_bytes = ledger.sent(multicast, len(message), control)
+        if self._log:
+            self._log.note_sent(sender, outgoing, routes, now_ms)
+        return routes, wire_bytes
+
+    def deliver(
+        self, sender: int, receiver: int, message: bytes, wire_bytes: int, now_ms: float
+    ) -> None:
+        """Hand a message to its receiver, and count it. If that agent is down, it is dropped."""
+        if receiver in self.down:
+            self.faults.drop(sender, receiver, wire_bytes)
+            return
+        own_ms = now_ms - self.starts_ms[receiver]
+        if own_ms >= self._deadline_ms:
+            self.faults.note_lost(sender, receiver)
+        self.ledger.delivered_bytes[receiver] += wire_bytes
+        if self._log:
+            self._log.note_arrived(sender, receiver, message, now_ms)
+        self.sessions[receiver].receive(sender, message, own_ms)
 
     def end(self) -> SlotResult:
         """Close a slot in which no message is left."""
-        for me in self.faults.now.messages_left:
+        for me in self.faults.now.messages_left:  # each has crashed by now
             self._running.pop(me, None)
         reports = {me: agent.close() for me, agent in self._running.items()}
-        probed, effects = np.concatenate(self._probed), self.faults.close_slot()
-        return SlotResult(reports, probed, self.ledger.close(), effects, self.log)
+        self.sessions = {}
+        probed = np.concatenate(self._probed)
+        agreed_at_ms = [self.starts_ms[me] + report.agreed_at_ms for me, report in reports.items()]
+        agree_ms = max(agreed_at_ms, default=0.0)
+        effects = self.faults.close_slot()
+        return SlotResult(reports, probed, self.ledger.close(), effects, self._log, agree_ms)
 
     def store(self) -> StoredAgents:
         values = {str(me): agent for me, agent in self._running.items()}
@@ -102,11 +132,12 @@ class Host:
             restored = restorer(snapshot, self._context(agents))
             for me in sorted(set(agents) & set(self.agents)):
                 self._running[me] = restored(str(me))
-            faults.draws = faults.draws and (restored("draws") or faults.draws)
+            # Only the SimPy driver has random streams that run on, and stores them.
+            if faults.draws and (draws := restored("draws")):
+                faults.draws = draws
 
     def _context(self, agents: Iterable[int]) -> Context:
         """A cache is stored under the first agent that uses it, which may now be elsewhere."""
         own = self._caches[self.agents[0]]
-        return self.deployment.context(
-            **{f"cache {me}": self._caches.get(me, own) for me in agents}
-        )
+        caches = {f"cache {me}": self._caches.get(me, own) for me in agents}
+        return self.deployment.context(**caches)

@@ -2,14 +2,13 @@
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distkkf.runtime.links.traffic import Route
-from distkkf.schemes.agent import Session
 from distkkf.transport.mailbox import Outgoing
 
 MESSAGE_FIELDS = np.dtype(
@@ -27,9 +26,18 @@ MESSAGE_FIELDS = np.dtype(
 _Identity = tuple[int, int, int, int]  # source, target, size, checksum
 
 
+class _Sent(NamedTuple):
+    time_ms: float
+    identity: _Identity
+    is_control: bool
+    may_arrive: bool  # false if its loss was decided as it left
+
+
 @dataclass
 class MessageLog:
-    sent: list[tuple[float, _Identity, bool, bool]] = field(default_factory=list)
+    """The messages that a host's agents sent and received. The logs of several hosts add up."""
+
+    sent: list[_Sent] = field(default_factory=list)
     arrived: list[tuple[float, _Identity]] = field(default_factory=list)
 
     def __add__(self, other: "MessageLog") -> "MessageLog":
@@ -39,28 +47,30 @@ class MessageLog:
         self, sender: int, outgoing: Outgoing, routes: list[Route], now_ms: float
     ) -> None:
         peers, message, control = outgoing
-        for copy, route in enumerate(routes):  # any beyond the peers are duplicates
-            identity = sender, route.receiver, len(message), crc32(message)
-            self.sent.append((now_ms, identity, bool(control) or copy >= len(peers), route.arrives))
+        for copy, route in enumerate(routes):
+            is_duplicate = copy >= len(peers)
+            identity = _identity(sender, route.receiver, message)
+            self.sent.append(_Sent(now_ms, identity, bool(control) or is_duplicate, route.arrives))
 
-    def watch(self, me: int, session: Session, start_ms: float = 0.0) -> None:
-        """Note what is handed to a session from now on. Its clock starts at `start_ms`."""
-        receive = session.receive
-
-        def note_and_receive(sender: int, message: bytes, now_ms: float) -> None:
-            self.arrived.append((start_ms + now_ms, (sender, me, len(message), crc32(message))))
-            receive(sender, message, now_ms)
-
-        session.receive = note_and_receive  # type: ignore[method-assign]
+    def note_arrived(self, sender: int, receiver: int, message: bytes, now_ms: float) -> None:
+        self.arrived.append((now_ms, _identity(sender, receiver, message)))
 
     def table(self, slot: int) -> NDArray[Any]:
-        """Return a row a message, in the order sent. Of equal ones, the first arrives first."""
+        """Return a row for each message, in the order sent.
+
+        Of messages that are equal, the first that was sent is taken to be the first that arrived.
+        """
         arrivals_ms: defaultdict[_Identity, deque[float]] = defaultdict(deque)
         for time_ms, identity in self.arrived:
             arrivals_ms[identity].append(time_ms)
         rows = []
-        for sent_ms, identity, control, may_arrive in sorted(self.sent, key=lambda row: row[0]):
-            times_ms = arrivals_ms[identity]
-            arrived_ms = times_ms.popleft() if may_arrive and times_ms else np.nan
-            rows.append((slot, sent_ms, arrived_ms, *identity[:2], control, identity[2]))
+        for sent in sorted(self.sent, key=lambda sent: sent.time_ms):
+            source, target, size, _ = sent.identity
+            times_ms = arrivals_ms[sent.identity]
+            arrived_ms = times_ms.popleft() if sent.may_arrive and times_ms else np.nan
+            rows.append((slot, sent.time_ms, arrived_ms, source, target, sent.is_control, size))
         return np.array(rows, MESSAGE_FIELDS)
+
+
+def _identity(sender: int, receiver: int, message: bytes) -> _Identity:
+    return sender, receiver, len(message), crc32(message)

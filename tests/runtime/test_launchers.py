@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -141,6 +142,15 @@ def test_an_error_before_the_ranks_meet_ends_the_job(before, after, cause, pytho
     done = launch(python, line, [*before, *line, *after], cwd=tmp_path)
     assert done.returncode == 2
     assert cause in done.stderr
+
+
+def test_every_blas_is_limited_to_one_thread_before_numpy_loads(tmp_path):
+    names = ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"]
+    with mock.patch.dict(os.environ):
+        for name in names:
+            os.environ.pop(name, None)
+        main(["run", str(tmp_path / "missing.toml")])
+        assert [os.environ.get(name) for name in names] == ["1"] * 4
 
 
 WORLDS = """

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from contextlib import ExitStack
 
 import check_simulator
@@ -148,6 +149,26 @@ def test_a_resumed_run_counts_all_its_packets(tmp_path):
     assert result.summary["udp"]["packets"] == result.summary["traffic"]["messages"]
 
 
+@pytest.mark.parametrize(
+    ("backends", "settings", "warns"),
+    [
+        (["simpy", "udp", "udp"], TREE, True),
+        (["udp", "simpy", "simpy"], TREE, False),
+        (["simpy", "udp", "udp"], TREE | {"links.loss": 0.1}, False),
+        (["simpy", "udp", "simpy"], {"scheme.name": "epidemic"}, False),
+    ],
+)
+def test_a_run_is_resumed_on_another_backend_and_again(backends, settings, warns, tmp_path):
+    words = ["run", "--out", tmp_path, "--resume", *flags(settings), "--set=slots=4"]
+    words += ["--set=output.per_agent=true", "--set=output.report=false"]
+    for backend, after in zip(backends, "239", strict=True):
+        done = command(*words, "--backend", backend, program=["-c", STOPS.replace("2", after)])
+        assert done.returncode == (after != "9"), done.stdout + done.stderr
+    assert_as_simulated(result := distkkf.load_result(tmp_path), **settings | {"slots": 4})
+    assert "Resumed at slot 3" in result.summary["notes"]
+    assert ("began without acknowledgements" in str(result.summary["warnings"])) == warns
+
+
 @pytest.fixture
 def namespace():
     if os.geteuid() or not shutil.which("ip"):
@@ -214,6 +235,75 @@ def test_hosts_find_the_addresses_that_they_reach_each_other_by(library, tmp_pat
     assert done.returncode == 0, done.stdout + done.stderr
     assert_as_simulated(result := distkkf.load_result(job), **TREE)
     assert result.summary["udp"]["addresses"] == list(ADDRESSES)
+
+
+# Separate machines have the same number for their first network namespace.
+ONE_NAME = """
+import os, socket, sys, distkkf.cli
+socket.gethostname = lambda: "localhost"
+stat = os.stat
+os.stat = lambda path, **how: stat("/dev" if str(path) == "/proc/self/ns/net" else path, **how)
+sys.exit(distkkf.cli.main())
+"""
+
+
+def test_hosts_of_one_name_use_the_address_that_is_set_and_a_low_mtu_is_named(tmp_path):
+    (job := tmp_path / "job").mkdir()
+    program = tmp_path / "one_name.py"
+    program.write_text(ONE_NAME)
+    with three_hosts(job, tmp_path / "enter") as hosts:
+        # A second network, which only the agents use. Its switch drops long packets in silence.
+        switch = f"{hosts.prefix}0"
+        testbed.ip("-n", switch, "link", "add", "bridge1", "up", "type", "bridge")
+        for k in 1, 2, 3:
+            host, port = f"{hosts.prefix}{k}", f"narrow{k}"
+            testbed.ip(
+                "-n", switch, "link", "add", port, "type", "veth", "peer", "eth1", "netns", host
+            )
+            testbed.ip("-n", switch, "link", "set", port, "master", "bridge1", "mtu", "600", "up")
+            testbed.ip("-n", host, "address", "add", f"10.78.0.{k}/24", "dev", "eth1")
+            testbed.ip("-n", host, "link", "set", "eth1", "up")
+        line = f"DISTKKF_UDP_ADDRESS=eth1 {hosts.mpirun('MPICH')} {python_of('MPICH')} {program} "
+        line += " ".join(["run", "--backend=udp", *WORDS, *flags(TREE)])
+        too_long = hosts.run(f"{line} --out {job}/a --set links.slot_ms=2000", job)
+        fitting = hosts.run(f"{line} --out {job}/b --set links.mtu_bytes=600", job)
+    assert too_long.returncode == 1 and "lower links.mtu_bytes" in too_long.stderr
+    assert fitting.returncode == 0, fitting.stdout + fitting.stderr
+    assert_as_simulated(result := distkkf.load_result(job / "b"), **TREE)
+    assert result.summary["udp"]["addresses"] == ["10.78.0.1", "10.78.0.2", "10.78.0.3"]
+
+
+BEHIND_A_SLOW_LINK = """
+import subprocess
+from distkkf.runtime.udp.sockets import Sockets
+
+def shape(verb, rate, burst):
+    words = ["dev", "lo", "root", "tbf", "rate", rate, "burst", burst, "limit", "100mb"]
+    subprocess.run(["tc", "qdisc", verb, *words], check=True)
+
+sockets = Sockets("127.0.0.1", [0, 1], 1500, in_order=False)
+sockets.introduce(sockets.addresses(), bytes(32))
+sockets.open_slot(0)
+shape("add", "8kbit", "2000")
+message = bytes(range(256)) * 40_000  # hours of that link's time
+sockets.send(0, 1, message)
+sockets.send(0, 1, b"one too many")
+assert sockets.has_backlog and sockets.counts["refused"] == 1
+shape("change", "10gbit", "1mb")
+sockets.send(1, 0, b"another agent")
+while len(sockets.inbox) < 2:
+    sockets.poll(1.0)
+assert sorted(sockets.inbox) == [(0, 1, message), (1, 0, b"another agent")]
+assert not sockets.has_backlog
+"""
+
+
+def test_a_slow_link_blocks_no_rank_and_its_backlog_is_sent_later(namespace):
+    if not shutil.which("tc"):
+        pytest.skip("there is no tc")
+    line = ["ip", "netns", "exec", namespace, sys.executable, "-c", BEHIND_A_SLOW_LINK]
+    done = subprocess.run(line, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_check_of_the_simulator_counts_as_the_kernel_does_and_cleans_up(

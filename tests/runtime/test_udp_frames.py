@@ -3,8 +3,11 @@
 import random
 import socket
 import tracemalloc
+from collections import Counter
 from contextlib import closing
+from unittest.mock import Mock
 
+import psutil
 import pytest
 
 import distkkf
@@ -12,6 +15,7 @@ from distkkf.errors import InputError, RunError
 from distkkf.experiment.run import prepare
 from distkkf.runtime.udp.addresses import LOOPBACK, Site, address_of, this_site
 from distkkf.runtime.udp.frames import Framer, Unused
+from distkkf.runtime.udp.reach import Reach
 from distkkf.runtime.udp.sockets import Sockets
 
 SECRET = bytes(range(32))
@@ -126,7 +130,7 @@ def sockets():
 
 def test_a_burst_larger_than_the_buffer_reaches_an_agent_of_the_same_rank(sockets):
     sockets.send(0, 1, message := MODEL * 100)
-    sockets.read(1.0)
+    sockets.poll(1.0)
     assert list(sockets.inbox) == [(0, 1, message)]
     assert sockets.counts["bytes"] == len(message) + 56 * sockets.counts["packets"]
 
@@ -139,9 +143,9 @@ def test_foreign_and_mutated_datagrams_are_counted_and_nothing_more(sockets):
         for _ in range(1000):
             stranger.sendto(chance.choice(real), target)
             sockets._sockets[0].sendto(mutated(chance.choice(real), chance), target)
-            sockets.read(1.0)
+            sockets.poll(1.0)
     sockets.send(0, 1, b"true")
-    sockets.read(1.0)
+    sockets.poll(1.0)
     assert (sockets.counts["rejected"], list(sockets.inbox)) == (2000, [(0, 1, b"true")])
 
 
@@ -151,14 +155,59 @@ def test_an_address_that_is_not_ours_is_named():
 
 
 def site(number, wanted="", talks_on=None):
+    """All have the same name, and nothing but their addresses tells them apart."""
     interfaces = {f"10.0.0.{number}": "eth0", f"10.1.0.{number}": "ib0", "172.17.0.1": "docker0"}
     connections = [(f"{talks_on}.{number}", f"{talks_on}.{3 - number}")] if talks_on else []
-    return Site((f"host{number}", 1), interfaces, [("10.0.0.1", "10.0.0.99"), *connections], wanted)
+    connections.append(("10.0.0.1", "10.0.0.99"))
+    return Site("host1", None, interfaces | {LOOPBACK: "lo"}, connections, wanted)
 
 
-def test_one_host_uses_loopback_whatever_is_set():
+@pytest.mark.parametrize(
+    ("wanted", "expected"), [("", LOOPBACK), ("lo", LOOPBACK), ("eth0", "10.0.0.1")]
+)
+def test_one_host_uses_loopback_unless_another_address_is_named(wanted, expected):
+    assert address_of(site(1, wanted), [site(1, wanted)] * 2) == expected
+
+
+@pytest.mark.parametrize("error", [psutil.AccessDenied(1), psutil.NoSuchProcess(1), OSError()])
+def test_a_parent_that_is_hidden_is_done_without(error, monkeypatch):
+    """As where /proc is mounted with hidepid."""
+    monkeypatch.setattr(psutil.Process, "parent", Mock(side_effect=error))
     assert address_of(this_site(), [this_site()] * 3) == LOOPBACK
-    assert address_of(site(1, "eth0"), [site(1, "eth0")] * 2) == LOOPBACK
+
+
+def test_connections_are_found_with_psutil_5(monkeypatch):
+    if hasattr(psutil.Process, "net_connections"):
+        monkeypatch.setattr(psutil.Process, "connections", psutil.Process.net_connections, False)
+        monkeypatch.delattr(psutil.Process, "net_connections")
+    with (
+        socket.create_server((LOOPBACK, 0)) as server,
+        socket.create_connection(server.getsockname()),
+    ):
+        assert (LOOPBACK, LOOPBACK) in this_site().connections
+
+
+def reach_after(slots, slot_ms, long_sent=40, long_arrived=0, short_arrived=100):
+    reach = Reach()
+    for _ in range(slots):
+        sent = Counter({("a", "b", 70): 100, ("a", "b", 1500): long_sent})
+        reach.add(sent, +Counter({("a", "b", 70): short_arrived, ("a", "b", 1500): long_arrived}))
+        reach.check_sizes(1500, slot_ms)
+    return reach
+
+
+@pytest.mark.parametrize(("slots", "slot_ms"), [(1, 60_000), (2, 300)])
+def test_a_path_that_loses_every_long_packet_is_named(slots, slot_ms):
+    with pytest.raises(RunError, match=r"from a to b, .* 70 bytes .* 1,500 .* links\.mtu_bytes"):
+        reach_after(slots, slot_ms)
+
+
+def test_loss_and_lateness_are_not_taken_for_a_low_mtu():
+    assert reach_after(1, 300).unreached() == []
+    assert reach_after(3, 60_000, long_arrived=1).unreached() == []
+    assert reach_after(3, 60_000, long_sent=5).unreached() == []
+    assert reach_after(3, 60_000, short_arrived=5).unreached() == []
+    assert reach_after(3, 60_000, short_arrived=0).unreached() == [("a", "b")]
 
 
 @pytest.mark.parametrize(
@@ -174,7 +223,8 @@ def test_several_hosts_use_what_is_set_or_else_what_mpi_uses(sites, expected):
 
 
 @pytest.mark.parametrize(
-    ("wanted", "cause"), [("", "not clear"), ("eth9", "names none"), ("10.0.0.0/8", "names 2")]
+    ("wanted", "cause"),
+    [("", "not clear"), ("eth9", "names none"), ("lo", "names none"), ("10.0.0.0/8", "names 2")],
 )
 def test_a_doubtful_address_is_refused(wanted, cause):
     with pytest.raises(RunError, match=f"host1: .*{cause}.*10.1.0.1 on ib0"):

@@ -120,8 +120,8 @@ class PacketFaults:
         for peer, lanes, _ in routes if avoided or slow_ms else ():
             usual = self.lanes(sender, peer, frozenset())
             detour_ms = self._transit_ms(lanes, wire_bytes) - self._transit_ms(usual, wire_bytes)
-            self.hold(sender, peer, "detour", detour_ms)
-            self.hold(sender, peer, "slow", slow_ms)
+            self.note_delay(sender, peer, "detour", detour_ms)
+            self.note_delay(sender, peer, "slow", slow_ms)
         if settings.duplication and self._loss_of(sender).random.random() < settings.duplication:
             self._ledger.sent(multicast, len(message), control or True)
             routes = routes * 2
@@ -130,9 +130,12 @@ class PacketFaults:
 
     def drop(self, sender: int, receiver: int, wire_bytes: int) -> None:
         self._ledger.dropped(wire_bytes)
-        self.hold(sender, receiver, "lost", math.inf)
+        self.note_lost(sender, receiver)
 
-    def hold(self, sender: int, receiver: int, cause: object, time_ms: float) -> None:
+    def note_lost(self, sender: int, receiver: int) -> None:
+        self.note_delay(sender, receiver, "lost", math.inf)
+
+    def note_delay(self, sender: int, receiver: int, cause: object, time_ms: float) -> None:
         """Note that a message is this much later than on a sound network."""
         if time_ms > self._held_ms.get((sender, receiver, cause), 0.0):
             self._held_ms[sender, receiver, cause] = time_ms
@@ -149,7 +152,7 @@ class PacketFaults:
         jittered_ms = arrival_ms + self._settings.jitter_ms * self.draws.jitter.random()
         last_ms = self._last_arrival_ms
         last_ms[lane] = max(jittered_ms, last_ms[lane] + sending_ms)
-        self.hold(sender, receiver, lane, last_ms[lane] - arrival_ms)
+        self.note_delay(sender, receiver, lane, last_ms[lane] - arrival_ms)
         return last_ms[lane]
 
     def held_back_ms(self, sender: int, receiver: int, last_hop_ms: float) -> float:
@@ -157,7 +160,8 @@ class PacketFaults:
         chance = self._loss_of(sender).random.random
         if chance() >= self._settings.reordering:
             return 0.0
-        self.hold(sender, receiver, "order", held_ms := chance() * _REORDERING_SPAN * last_hop_ms)
+        held_ms = chance() * _REORDERING_SPAN * last_hop_ms
+        self.note_delay(sender, receiver, "order", held_ms)
         return held_ms
 
     def _transit_ms(self, lanes: list[int], wire_bytes: int) -> float:

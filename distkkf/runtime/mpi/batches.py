@@ -32,99 +32,131 @@ _BATCH, _IDLE, _QUIET, _WAVE = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 4)
 _STUCK_AFTER_S = 0.05
 _LEAST_TICKS_BY_DEADLINE = 200
 _DELIVERIES_BETWEEN_POLLS = 64
+_AT_ONCE = -math.inf  # in place of the next timer, while messages are under way
 
 Delivery = tuple[int, int, bytes, int]  # sender, receiver, message, wire bytes
 
 
 class _Idle(NamedTuple):
+    """A rank's report that it has nothing to do."""
+
     sent: list[int]  # batches, by the other rank
     received: list[int]
     next_timer_ms: float
 
 
 class MpiRank(Rank):
+    """A rank whose agents' messages go by MPI, on a logical clock."""
+
     def __init__(self, world: World, deployment: Deployment, placement: list[list[int]]) -> None:
         super().__init__(world, deployment, placement)
         scheme = deployment.scheme
-        self._rank_of = {agent: rank for rank, agents in enumerate(placement) for agent in agents}
-        is_timed = deployment.has_faults or deployment.knowledge.timeouts or scheme.uses_timers
+        timeouts = deployment.knowledge.timeouts
+        is_timed = deployment.has_faults or timeouts or scheme.uses_timers
         self._in_waves = is_timed or scheme.depends_on_order
-        self._outgoing: defaultdict[int, list[Delivery]] = defaultdict(list)  # by rank, this too
-        # Where the only timers are those of repeats, one tick fires all that are then due.
-        self._tick_ms, self._deadline_ms = 0.0, math.inf
-        if (timeouts := deployment.knowledge.timeouts) and not scheme.uses_timers:
-            graph, self._deadline_ms = deployment.knowledge.graph, timeouts.deadline_ms
+        self._rank_of = {agent: rank for rank, agents in enumerate(placement) for agent in agents}
+        # What the agents have sent and nobody has taken yet, by the receiver's rank.
+        self._outgoing: defaultdict[int, list[Delivery]] = defaultdict(list)
+
+        # Where the only timers are those of repeats, the clock moves by at least a tick. One wave
+        # then fires all that are due, and not each its own.
+        self._tick_ms = 0.0
+        self._deadline_ms = math.inf
+        if timeouts and not scheme.uses_timers:
+            graph = deployment.knowledge.graph
             latency_ms = max((float(graph.latency_ms[edge]) for edge in graph.edges), default=0.0)
-            self._tick_ms = min(
-                longest_wait_ms(latency_ms), timeouts.deadline_ms / _LEAST_TICKS_BY_DEADLINE
-            )
+            longest_tick_ms = timeouts.deadline_ms / _LEAST_TICKS_BY_DEADLINE
+            self._tick_ms = min(longest_wait_ms(latency_ms), longest_tick_ms)
+            self._deadline_ms = timeouts.deadline_ms
 
     def run_slot(self, slot: int, delays_ms: Floats) -> SlotResult:
         started_s = perf_counter()
-        self._begin(slot, delays_ms)
+        self.host.begin(slot, delays_ms)
         self._now_ms = 0.0
         self._wake()
-        if self._in_waves or self._run_freely() < math.inf:
+        if self._in_waves:
             self._run_in_waves()
+        else:
+            next_timer_ms = self._run_freely()
+            if next_timer_ms < math.inf:  # a plug-in has set a timer without declaring that it does
+                self._run_in_waves()
+        # The logical clock says nothing of how long it took.
         return replace(self.host.end(), agree_ms=1e3 * (self._busy_until_s - started_s))
 
     def _run_freely(self) -> float:
         """Work until no message is left on any rank. Return the time of the next timer."""
-        world, outgoing, here = self._world, self._outgoing, self._world.rank
-        sent, received = [0] * world.size, [0] * world.size
-        idle: dict[int, _Idle] = {}  # on the root: each rank's latest counts
-        early, reported = world.release(_BATCH, _IDLE, _QUIET), False
-        queue: list[Delivery] = []  # from this rank's own agents
-        rest: list[Delivery] = []  # of the last batch
-        message: Message | None
+        world = self._world
+        self._sent = [0] * world.size
+        self._received = [0] * world.size
+        self._local: list[Delivery] = []  # from this rank's own agents
+        self._idle: dict[int, _Idle] = {}  # on the root: each rank's latest report
+        self._has_reported = False
+        early = world.release(_BATCH, _IDLE, _QUIET)  # from ranks that began sooner
+        self._dispatch()
         while True:
-            while outgoing:
-                rank, batch = outgoing.popitem()
-                if rank == here:
-                    queue += batch
-                else:
-                    world.send(rank, _BATCH, batch)
-                    sent[rank] += 1
-            if rest:
-                self._deliver(rest)
-                rest = []
-                continue
-            if early:
-                message = early.pop(0)
-            elif queue:
-                # Another rank's batch comes first: that rank may be waiting for the answer.
-                if not (message := world.poll()):
-                    self._deliver(queue[:_DELIVERIES_BETWEEN_POLLS])
-                    del queue[:_DELIVERIES_BETWEEN_POLLS]
-                    continue
-            elif reported:
-                if here == ROOT and _is_quiet(idle, world.size):
-                    return self._announce_quiet(idle)
-                message = world.wait()
-            elif self._are_all_done() or not (message := world.wait(_STUCK_AFTER_S)):
-                idle[here], reported = _Idle(sent, received, self._next_timer_ms()), True
-                if here != ROOT:
-                    world.send(ROOT, _IDLE, idle[here])
-                continue
-            assert message
+            message = early.pop(0) if early else self._work_until_message()
+            if message is None:
+                return self._announce_quiet()
             rank, tag, body = message
             if tag == _BATCH:
-                received[rank] += 1
-                reported = False
-                if len(body) > 1:
-                    # The answer to half of it goes first, or two ranks would only take turns.
-                    body, rest = body[: len(body) // 2], body[len(body) // 2 :]
-                self._deliver(body)
+                self._take_batch(rank, body)
             elif tag == _IDLE:
-                idle[rank] = body
+                self._idle[rank] = body
             elif tag == _QUIET:
                 self.synchronizations += 1
                 return body
             else:
                 world.hold(message)
 
-    def _announce_quiet(self, idle: dict[int, _Idle]) -> float:
-        next_ms = min(each.next_timer_ms for each in idle.values())
+    def _work_until_message(self) -> Message | None:
+        """Return the next message from a rank, or None if this is the root and all are quiet."""
+        world = self._world
+        while self._local:
+            # Another rank's batch comes first: that rank may be waiting for the answer.
+            if message := world.poll():
+                return message
+            self._deliver(self._local[:_DELIVERIES_BETWEEN_POLLS])
+            del self._local[:_DELIVERIES_BETWEEN_POLLS]
+            self._dispatch()
+        if not self._has_reported:
+            if not self._are_all_done() and (message := world.wait(_STUCK_AFTER_S)):
+                return message
+            self._report_idle()
+        if world.rank == ROOT and _is_quiet(self._idle, world.size):
+            return None
+        return world.wait()
+
+    def _take_batch(self, rank: int, batch: list[Delivery]) -> None:
+        self._received[rank] += 1
+        self._has_reported = False
+        # The answer to half of it goes first, or two ranks would only take turns.
+        if half := len(batch) // 2:
+            self._deliver(batch[:half])
+            self._dispatch()
+        self._deliver(batch[half:])
+        self._dispatch()
+
+    def _dispatch(self) -> None:
+        """Send each other rank its batch, and queue this rank's own."""
+        world = self._world
+        while self._outgoing:
+            rank, batch = self._outgoing.popitem()
+            if rank == world.rank:
+                self._local += batch
+            else:
+                world.send(rank, _BATCH, batch)
+                self._sent[rank] += 1
+
+    def _report_idle(self) -> None:
+        report = _Idle(self._sent, self._received, self._next_timer_ms())
+        self._has_reported = True
+        if self._world.rank == ROOT:
+            self._idle[ROOT] = report
+        else:
+            self._world.send(ROOT, _IDLE, report)
+
+    def _announce_quiet(self) -> float:
+        next_ms = min(report.next_timer_ms for report in self._idle.values())
         for rank in range(1, self._world.size):
             self._world.send(rank, _QUIET, next_ms)
         self.synchronizations += 1
@@ -135,66 +167,71 @@ class MpiRank(Rank):
             arrived, next_ms = self._exchange()
             if next_ms == math.inf:
                 return
-            if next_ms == -math.inf:
+            if next_ms == _AT_ONCE:
                 self._deliver(sorted(arrived, key=itemgetter(0)))
-            else:
-                ticked_ms = self._now_ms + self._tick_ms
-                self._now_ms = max(next_ms, ticked_ms if ticked_ms < self._deadline_ms else 0.0)
-                self._wake()
+                continue
+            ticked_ms = self._now_ms + self._tick_ms
+            self._now_ms = max(next_ms, ticked_ms) if ticked_ms < self._deadline_ms else next_ms
+            self._wake()
 
     def _exchange(self) -> tuple[list[Delivery], float]:
-        """Return this rank's messages, and the next timer of all: -inf if any message was sent.
+        """Return this rank's messages, and the next timer of all ranks.
 
-        It takes log₂ R steps among R ranks. A batch moves by one bit of its distance in each.
+        It takes log₂ R steps among R ranks. In each, a rank passes on the batches whose distance to
+        their rank has that step's bit set.
         """
-        world, batches = self._world, self._outgoing
-        here, size, distance = world.rank, world.size, 1
-        next_ms = -math.inf if batches else self._next_timer_ms()
-        while distance < size:
-            onward = {k: batches.pop(k) for k in list(batches) if (k - here) % size & distance}
-            world.send((here + distance) % size, _WAVE, (onward, next_ms))
-            theirs, their_next_ms = world.receive(_WAVE, (here - distance) % size)
+        world = self._world
+        batches = self._outgoing
+        next_ms = _AT_ONCE if batches else self._next_timer_ms()
+        step = 1
+        while step < world.size:
+            moving = [rank for rank in batches if (rank - world.rank) % world.size & step]
+            onward = {rank: batches.pop(rank) for rank in moving}
+            world.send((world.rank + step) % world.size, _WAVE, (onward, next_ms))
+            theirs, their_next_ms = world.receive(_WAVE, (world.rank - step) % world.size)
             for rank, batch in theirs.items():
                 batches[rank] += batch
-            next_ms, distance = min(next_ms, their_next_ms), 2 * distance
+            next_ms = min(next_ms, their_next_ms)
+            step *= 2
         self.synchronizations += 1
-        return batches.pop(here, []), next_ms
+        return batches.pop(world.rank, []), next_ms
 
     def _wake(self) -> None:
-        for me, session in self._sessions.items():
-            if session.wake_at_ms <= self._now_ms and me not in self.host.faults.now.down:
+        """Fire the timers that are due, and take what the agents have to send."""
+        for me, session in self.host.sessions.items():
+            if session.wake_at_ms <= self._now_ms and me not in self.host.down:
                 session.wake(self._now_ms)
             self._post(me)
-        if not self._now_ms or self._outgoing:
+        if self._now_ms == 0 or self._outgoing:
             self._busy_until_s = perf_counter()
 
     def _deliver(self, deliveries: list[Delivery]) -> None:
-        sessions, now_ms, host = self._sessions, self._now_ms, self.host
-        down, ledger = host.faults.now.down, host.ledger
+        host = self.host
+        sessions = host.sessions
         for sender, receiver, message, wire_bytes in deliveries:
-            if receiver in down:
-                host.faults.drop(sender, receiver, wire_bytes)
-            else:
-                ledger.delivered_bytes[receiver] += wire_bytes
-                session = sessions[receiver]
-                session.receive(sender, message, now_ms)
-                if session.outbox:
-                    self._post(receiver)
+            host.deliver(sender, receiver, message, wire_bytes, self._now_ms)
+            if receiver in sessions and sessions[receiver].outbox:
+                self._post(receiver)
         self._busy_until_s = perf_counter()
 
     def _post(self, me: int) -> None:
-        outbox, batches, rank_of = self._sessions[me].outbox, self._outgoing, self._rank_of
+        """Move an agent's outbox into the batches."""
+        host = self.host
+        batches = self._outgoing
+        rank_of = self._rank_of
+        outbox = host.sessions[me].outbox
         for outgoing in outbox:
-            routes, wire_bytes = self.host.launch(me, outgoing, self._now_ms)
+            routes, wire_bytes = host.launch(me, outgoing, self._now_ms)
+            message = outgoing[1]
             for receiver, _, arrives in routes:
                 if arrives:
-                    batches[rank_of[receiver]].append((me, receiver, outgoing[1], wire_bytes))
+                    batches[rank_of[receiver]].append((me, receiver, message, wire_bytes))
                 else:
-                    self.host.faults.drop(me, receiver, wire_bytes)
+                    host.faults.drop(me, receiver, wire_bytes)
         outbox.clear()
 
     def _are_all_done(self) -> bool:
-        for session in self._sessions.values():  # noqa: SIM110 (quicker than a generator)
+        for session in self.host.sessions.values():  # noqa: SIM110 (quicker than a generator)
             if math.isnan(session.done_at_ms):
                 return False
         return True
@@ -204,5 +241,8 @@ def _is_quiet(idle: dict[int, _Idle], size: int) -> bool:
     """Whether every rank is idle, and every batch that was sent has been received."""
     if len(idle) < size:
         return False
-    sent = zip(*(idle[rank].sent for rank in range(size)), strict=True)
-    return all(list(column) == idle[rank].received for rank, column in enumerate(sent))
+    return all(
+        idle[sender].sent[receiver] == idle[receiver].received[sender]
+        for sender in range(size)
+        for receiver in range(size)
+    )

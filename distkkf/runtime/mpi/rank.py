@@ -13,7 +13,10 @@ from distkkf.runtime.mpi.world import World
 
 
 class Rank(ABC):
+    """One process's share of the agents. A subclass carries their messages and keeps their time."""
+
     def __init__(self, world: World, deployment: Deployment, placement: list[list[int]]) -> None:
+        """`placement` lists each rank's agents."""
         self.host = Host(deployment, placement[world.rank], draws_by_sender=True)
         self.synchronizations = 0
         self.counts: Counter[str] = Counter()
@@ -31,13 +34,7 @@ class Rank(ABC):
     def close(self) -> None:  # noqa: B027 (most have nothing to close)
         """Let go of what it has opened."""
 
-    def _begin(self, slot: int, delays_ms: Floats) -> None:
-        self._sessions = self.host.begin(slot, delays_ms)
-        if log := self.host.log:
-            for me, session in self._sessions.items():
-                log.watch(me, session)
-
     def _next_timer_ms(self) -> float:
-        down = self.host.faults.now.down
-        timers_ms = [session.wake_at_ms for me, session in self._sessions.items() if me not in down]
+        sessions = self.host.sessions
+        timers_ms = [each.wake_at_ms for me, each in sessions.items() if me not in self.host.down]
         return min(timers_ms, default=math.inf)

@@ -2,7 +2,7 @@
 
 import os
 import socket
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from ipaddress import IPv4Network, ip_address
 from pathlib import Path
@@ -11,56 +11,90 @@ from typing import NamedTuple
 import psutil
 
 from distkkf.errors import RunError
+from distkkf.runtime.mpi.team import host_identity
 
 LOOPBACK = "127.0.0.1"
 VARIABLE = "DISTKKF_UDP_ADDRESS"
+_ANCESTORS_ASKED = 2  # the launcher's daemon, and a shell that may lie between
 
 
 class Site(NamedTuple):
     """What a rank knows of where it runs."""
 
-    host: tuple[str, int]  # its name and its network namespace, which has a loopback of its own
-    interfaces: dict[str, str]  # by IPv4 address, loopback's aside
-    connections: list[tuple[str, str]]  # near and far address, of it and of what started it
+    name: str  # of the host; others may have the same
+    stack: Hashable  # the running kernel and its network namespace, as far as they can be told
+    interfaces: dict[str, str]  # by IPv4 address
+    connections: list[tuple[str, str]]  # near and far address, of the rank and of what started it
     wanted: str  # an address, a subnet or an interface, if the user named one
+
+    def shares_loopback_with(self, other: "Site") -> bool:
+        return (self.stack, self.interfaces) == (other.stack, other.interfaces)
+
+    @property
+    def outer_addresses(self) -> set[str]:
+        return {address for address in self.interfaces if not ip_address(address).is_loopback}
 
 
 def this_site() -> Site:
-    interfaces = {
-        each.address: name
-        for name, addresses in psutil.net_if_addrs().items()
-        for each in addresses
-        if each.family == socket.AF_INET and not ip_address(each.address).is_loopback
-    }
-    namespace, connections = Path("/proc/self/ns/net"), []
-    for process in psutil.Process(), *psutil.Process().parents()[:2]:
-        with suppress(psutil.Error):
-            found = process.net_connections("tcp4")
-            connections += [(each.laddr.ip, each.raddr.ip) for each in found if each.raddr]
-    host = socket.gethostname(), namespace.stat().st_ino if namespace.exists() else 0
-    return Site(host, interfaces, connections, os.environ.get(VARIABLE, ""))
+    """What the system will not tell is left out."""
+    interfaces: dict[str, str] = {}
+    with suppress(OSError):
+        for name, addresses in psutil.net_if_addrs().items():
+            for each in addresses:
+                if each.family == socket.AF_INET:
+                    interfaces[each.address] = name
+    namespace = 0
+    with suppress(OSError):
+        namespace = Path("/proc/self/ns/net").stat().st_ino
+    stack = host_identity(), namespace
+    wanted = os.environ.get(VARIABLE, "")
+    return Site(socket.gethostname(), stack, interfaces, _connections(), wanted)
 
 
 def address_of(site: Site, sites: Sequence[Site]) -> str:
-    """`sites` are those of all ranks. The first's wish holds for any that has none."""
-    others = [other for other in sites if other.host != site.host]
-    if not others:
-        return LOOPBACK
-    if wanted := site.wanted or sites[0].wanted:
-        found = {each for each, name in site.interfaces.items() if _matches(wanted, each, name)}
+    """`sites` are those of all ranks. What the user named on the first holds where none is."""
+    others = [other for other in sites if not site.shares_loopback_with(other)]
+    wanted = site.wanted or sites[0].wanted
+    if wanted:
+        usable = site.outer_addresses if others else set(site.interfaces)
+        found = {each for each in usable if _matches(wanted, each, site.interfaces[each])}
         problem = f"{VARIABLE} is {wanted!r}, which names {len(found) or 'none'} of its addresses"
-    else:
-        # An address that two hosts both have, such as Docker's, leads from neither to the other.
-        theirs = {address for other in others for address in other.interfaces}
-        own = site.interfaces.keys() - theirs
-        here = [each for each in sites if each.host == site.host]
-        used = {near for each in here for near, far in each.connections if far in theirs}
-        found = own & used or own
+    elif others:
+        found = _used_by_mpi(site, sites, others)
         problem = f"it is not clear by which address the other hosts reach it; set {VARIABLE}"
+    else:
+        return LOOPBACK
     if len(found) != 1:
-        known = ", ".join(f"{each} on {name}" for each, name in site.interfaces.items())
-        raise RunError(f"{site.host[0]}: {problem} (it has {known or 'only loopback'})")
+        known = [f"{each} on {site.interfaces[each]}" for each in sorted(site.outer_addresses)]
+        raise RunError(f"{site.name}: {problem} (it has {', '.join(known) or 'only loopback'})")
     return found.pop()
+
+
+def _used_by_mpi(site: Site, sites: Sequence[Site], others: Sequence[Site]) -> set[str]:
+    """Return the addresses that talk to the other hosts, or if none does, all that might."""
+    # An address that two hosts both have, such as Docker's, leads from neither to the other.
+    theirs = {address for other in others for address in other.outer_addresses}
+    own = site.outer_addresses - theirs
+    here = [each for each in sites if site.shares_loopback_with(each)]
+    used = {near for each in here for near, far in each.connections if far in theirs}
+    return own & used or own
+
+
+def _connections() -> list[tuple[str, str]]:
+    """Return the TCP connections of this process and its ancestors, as far as they can be seen."""
+    processes = []
+    with suppress(psutil.Error, OSError):  # /proc may hide another user's processes
+        processes.append(psutil.Process())
+        while len(processes) <= _ANCESTORS_ASKED and (parent := processes[-1].parent()):
+            processes.append(parent)
+    connections = []
+    for process in processes:
+        # Before psutil 6 the method is `connections`.
+        list_connections = getattr(process, "net_connections", None) or process.connections
+        with suppress(psutil.Error, OSError):
+            found = list_connections("tcp4")
+            connections += [(each.laddr.ip, each.raddr.ip) for each in found if each.raddr]
+    return connections
 
 
 def _matches(wanted: str, address: str, interface: str) -> bool:

@@ -12,6 +12,7 @@ repeat of a message differs only in its header, which is in the first. So the pi
 tries add up, where one try with all of them might never get through.
 """
 
+import math
 import struct
 from collections.abc import Iterator
 from hashlib import blake2s
@@ -44,7 +45,8 @@ class Framer:
         self._signer = blake2s(
             struct.pack("<II", sender, receiver), key=secret, digest_size=_SIGNATURE_BYTES
         )
-        self._slot, self._in_order = slot, in_order
+        self._slot = slot
+        self._in_order = in_order
         self._room_bytes = min(mtu_bytes, LARGEST_PACKET_BYTES) - IP_AND_UDP_BYTES - FRAMING_BYTES
         self._sent = 0
         self._received: set[int] = set()
@@ -55,14 +57,17 @@ class Framer:
             yield self._datagram(0, 1, message)
             return
         size = self._room_bytes - _DIGEST_BYTES
-        pieces = -(-len(message) // size)
+        pieces = math.ceil(len(message) / size)
         if pieces > _MOST_PIECES:
             raise RunError(f"a message of {len(message):,} bytes is too long for the udp backend")
         digest = blake2s(message[size:], digest_size=_DIGEST_BYTES).digest()
-        # A full buffer drops the end of a burst, so each try starts at another piece.
-        first = int(self._sent * _GOLDEN_RATIO / pieces % 1 * pieces)
+        # A full buffer drops the end of a burst, so each try starts at another piece. Steps of the
+        # golden ratio spread those starts evenly.
+        tries = self._sent / pieces
+        first = int(tries * _GOLDEN_RATIO % 1 * pieces)
         for piece in (*range(first, pieces), *range(first)):
-            yield self._datagram(piece, pieces, digest + message[piece * size : (piece + 1) * size])
+            body = digest + message[piece * size : (piece + 1) * size]
+            yield self._datagram(piece, pieces, body)
 
     def take(self, datagram: bytes) -> bytes | None:
         """Return the message that this datagram completes, if any."""
@@ -75,15 +80,18 @@ class Framer:
             raise Unused("stale")
         self._received.add(number)
         body = signed[_HEADER.size :]
-        if pieces == 1:
-            return body
-        held = self._unfinished.pop(digest := body[:_DIGEST_BYTES], {})
+        return body if pieces == 1 else self._add_piece(piece, pieces, body)
+
+    def _add_piece(self, piece: int, pieces: int, body: bytes) -> bytes | None:
+        digest = body[:_DIGEST_BYTES]
+        held = self._unfinished.pop(digest, {})
         held[piece] = body[_DIGEST_BYTES:]
         if len(held) == pieces:
             return b"".join(held[piece] for piece in range(pieces))
         self._unfinished[digest] = held
         if len(self._unfinished) > _UNFINISHED_KEPT:
-            del self._unfinished[next(iter(self._unfinished))]
+            oldest = next(iter(self._unfinished))
+            del self._unfinished[oldest]
         return None
 
     def _datagram(self, piece: int, pieces: int, body: bytes) -> bytes:

@@ -1,0 +1,163 @@
+"""One slot on SimPy: a process for each agent, and links with latency, bandwidth and queues.
+
+A lane, one direction of a link, sends one message at a time, first come first served. A router
+forwards a message once it has all of it. So a lane's whole queue is one number: the time at which
+it will be free.
+
+Each slot starts at time zero, on an idle network. An agent's own clock may start later.
+
+A message costs one SimPy event for each hop. A SimPy `Store` as an agent's inbox would add three,
+and loses messages when it is raced against a timer. So an agent's process waits once for an event,
+its `arrival`, which puts the process in that event's list of callbacks. Each of the agent's
+messages and timers is then an event that is given this same list, and so resumes the process.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import Any
+
+import simpy
+from simpy import Timeout
+
+from distkkf.runtime.host import Host
+from distkkf.runtime.links.traffic import Route
+
+Packet = tuple[int, bytes, int]  # sender, message, wire bytes
+Process = Generator[simpy.Event, Any, None]
+
+
+class Simulation:
+    """Carries the messages of a host's agents, and fires their timers, until none is left."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._faults = host.faults
+        links, settings = host.deployment.links, host.deployment.link_settings
+        self._jitters, self._reorders = bool(settings.jitter_ms), bool(settings.reordering)
+        self._latency_ms, self._ms_per_byte = links.latency_ms, links.ms_per_byte
+        self._free_at_ms = [0.0] * len(links.latency_ms)
+        self._env = simpy.Environment()
+        # What a process waits for after its first wait. It never fires, and keeps no callbacks.
+        self._never = self._env.event()
+        self._never.callbacks = deque(maxlen=0)  # type: ignore[assignment]
+        # By agent: the callbacks of its messages and timers. One that is down has no process.
+        self._on_arrival: list[list[Callable[[Any], None]]]
+        self._on_arrival = [[partial(self._deliver_directly, me)] for me in host.agents]
+        self._failure: BaseException | None = None
+
+    def run(self) -> None:
+        for me in self._host.sessions:
+            arrival = self._env.event()
+            self._on_arrival[me] = arrival.callbacks
+            self._env.process(self._process(me, arrival))
+        self._env.run()
+        # The processes would wait for ever. Letting go of them frees the slot's memory at once.
+        self._let_go()
+        if self._failure:
+            raise self._failure
+
+    def _let_go(self) -> None:
+        for callbacks in self._on_arrival:
+            callbacks.clear()
+
+    def _process(self, me: int, arrival: simpy.Event) -> Process:
+        try:
+            if self._host.starts_ms[me]:
+                yield from self._start_late(me, arrival)
+                arrival = self._never
+            yield from self._live(me, arrival)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            # Left to SimPy, the next message would resume the dead process, and hide the error.
+            self._failure = self._failure or error
+            self._let_go()
+
+    def _live(self, me: int, arrival: simpy.Event) -> Process:
+        """Send what the agent has to say, then wait for a message or its timer."""
+        env = self._env
+        host = self._host
+        session = host.sessions[me]
+        outbox = session.outbox
+        work_ms = host.deployment.link_settings.compute_ms + self._faults.now.delay_ms.get(me, 0.0)
+        start_ms = host.starts_ms[me]
+        now_ms = start_ms
+        timer_ms = math.inf  # on the agent's own clock
+        while True:
+            if outbox:
+                for outgoing in outbox:
+                    routes, wire_bytes = host.launch(me, outgoing, now_ms)
+                    packet = (me, outgoing[1], wire_bytes)
+                    if work_ms:
+                        self._forward_after(work_ms, packet, routes)
+                    else:
+                        self._forward(packet, routes, now_ms)
+                outbox.clear()
+            if session.wake_at_ms < timer_ms:
+                timer_ms = session.wake_at_ms
+                wait_ms = max(timer_ms - (now_ms - start_ms), 0.0)
+                env.timeout(wait_ms, timer_ms).callbacks = self._on_arrival[me]
+
+            news = yield arrival  # a packet, or the time that a timer was set for
+            arrival = self._never
+            now_ms = env.now
+            if type(news) is tuple:
+                sender, message, wire_bytes = news
+                host.deliver(sender, me, message, wire_bytes, now_ms)
+            elif news == timer_ms and me not in host.down:
+                timer_ms = math.inf
+                session.wake(max(now_ms - start_ms, news))
+
+    def _start_late(self, me: int, arrival: simpy.Event) -> Process:
+        """Wait for the agent's slot to start. What comes earlier waits with it, as in a socket."""
+        env = self._env
+        start_ms = self._host.starts_ms[me]
+        env.timeout(start_ms).callbacks = self._on_arrival[me]
+        early = []
+        while packet := (yield arrival):
+            arrival = self._never
+            self._faults.note_delay(packet[0], me, "skew", start_ms - env.now)
+            early.append(packet)
+        for packet in early:
+            env.timeout(0, packet).callbacks = self._on_arrival[me]
+
+    def _forward(self, packet: Packet, routes: list[Route], now_ms: float) -> None:
+        """Put a copy of the packet on the first lane of each route."""
+        sender, _, wire_bytes = packet
+        free_at_ms = self._free_at_ms
+        faults = self._faults
+        for receiver, lanes, arrives in routes:
+            if not lanes:
+                faults.drop(sender, receiver, wire_bytes)
+                continue
+            lane = lanes[0]
+            start_ms = free_at_ms[lane]
+            if start_ms <= now_ms:
+                start_ms = now_ms
+            elif faults.overflows(lane, start_ms - now_ms, wire_bytes):
+                self._host.ledger.spared(sender, lanes, wire_bytes)
+                faults.drop(sender, receiver, wire_bytes)
+                continue
+            sent_ms = start_ms + wire_bytes * self._ms_per_byte[lane]
+            free_at_ms[lane] = sent_ms
+            arrival_ms = sent_ms + self._latency_ms[lane]
+            if self._jitters:
+                sending_ms = sent_ms - start_ms
+                arrival_ms = faults.jittered_ms(sender, receiver, lane, arrival_ms, sending_ms)
+            if len(lanes) > 1 or not arrives:
+                onward = [Route(receiver, lanes[1:], arrives)]
+                self._forward_after(arrival_ms - now_ms, packet, onward)
+                continue
+            if self._reorders:
+                arrival_ms += faults.held_back_ms(sender, receiver, arrival_ms - now_ms)
+            Timeout(self._env, arrival_ms - now_ms, packet).callbacks = self._on_arrival[receiver]
+
+    def _forward_after(self, delay_ms: float, packet: Packet, routes: list[Route]) -> None:
+        event = self._env.timeout(delay_ms)
+        event.callbacks.append(lambda _: self._forward(packet, routes, self._env.now))
+
+    def _deliver_directly(self, receiver: int, event: simpy.Event) -> None:
+        """For an agent that has no process."""
+        packet: Any = event.value
+        sender, message, wire_bytes = packet
+        self._host.deliver(sender, receiver, message, wire_bytes, self._env.now)
