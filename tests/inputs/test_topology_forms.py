@@ -186,6 +186,7 @@ def test_an_unused_edge_attribute_is_named(write):
         ("u,v\n0,1\n1,2\n", "line 1: expected a header"),
         ("u,v,w\n0,1,5\n1,2,5\n", "line 1: expected a header"),
         ("a,b\nb,c,d\n", "line 2: expected a link like the one on line 1"),
+        ("a,b,fibre\nb,c,copper\nc,a,fibre\n", "line 1: expected a header"),
         ("0 1 2 3\n1 2 3 4\n", "line 1: expected a header"),
         ("graph G {\na -- b;\n}\n", "line 1: expected a header"),
         (",A,B\nA,0,-4\nB,4,0\n", "line 2: -4 .* is negative"),

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from distkkf.errors import InputError, suggest
+from distkkf.inputs.headings import parse_unit
 from distkkf.inputs.table import Table
 from distkkf.text import listed, quoted
 
@@ -12,10 +13,19 @@ def same_name(one: str, other: str) -> bool:
 
 
 def index_of(name: str, names: list[str]) -> int | None:
-    """Where a name is among others: as it is spelt, or else in any case. None unless just once."""
+    """Where a name is among others. None unless it is there just once.
+
+    It is sought as it is spelt, then in any case, and then with the unit that a row of units adds.
+    """
     found = [at for at, text in enumerate(names) if text == name]
     found = found or [at for at, text in enumerate(names) if same_name(text, name)]
+    found = found or [at for at, text in enumerate(names) if same_name(_without_unit(text), name)]
     return found[0] if len(found) == 1 else None
+
+
+def _without_unit(heading: str) -> str:
+    name, bracket, unit = heading.rpartition(" (")
+    return name if bracket and parse_unit(unit) else heading
 
 
 def named_column(table: Table, role: str, name: str) -> int:

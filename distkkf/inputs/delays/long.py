@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from distkkf.arrays import Floats, Ints
-from distkkf.inputs.delays.choice import index_of, lacking, named_column, same_name
+from distkkf.inputs.delays.choice import index_of, lacking, named_column
 from distkkf.inputs.delays.clashes import check_not_pooled, check_one_series
 from distkkf.inputs.delays.delay_column import check_not_latitude, find_delay, unstacked
-from distkkf.inputs.delays.end_columns import ENDS, find_ends
+from distkkf.inputs.delays.end_columns import ENDS, find_ends, may_be_end
 from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.delays.legends import delay_legends, parse_legend, path_column
 from distkkf.inputs.delays.part import Part, records_of
@@ -25,7 +25,7 @@ from distkkf.inputs.delays.time_column import (
 from distkkf.inputs.delays.values import agree, ms_per, read_delays, unit_unless_overruled
 from distkkf.inputs.headings import parse_heading, parse_unit
 from distkkf.inputs.table import Table
-from distkkf.network.names import Pair
+from distkkf.network.names import Pair, split_port
 from distkkf.text import quoted
 
 
@@ -52,7 +52,7 @@ def read_long(reading: Reading, file: File) -> Part:
     given = {end: known[end] for end in ENDS if end in known}
     ends = list(find_ends(table, given, {delay, *timing})) if legends is None else [legends]
     table = table.without_torn_rows([*timing, *ends, delay], ends)
-    if delay_name and same_name(delay_name, table.header[delay]):
+    if delay_name and index_of(delay_name, table.header) == delay:
         table = unstacked(table, delay, [*timing, *ends])
 
     factors = np.full((1, 1), np.nan)
@@ -134,9 +134,24 @@ def _legend_column(table: Table, known: dict[str, int]) -> int | None:
     if set(ENDS) <= {*roles, *known} or set(ENDS) & set(known):
         return None
     if "path" in roles:
-        return table.find("path")
-    found = [at for at in range(len(roles)) if parse_legend(table.first(at))]
-    return found[0] if len(found) == 1 else None
+        column = table.find("path")
+    else:
+        found = [at for at in range(len(roles)) if parse_legend(table.first(at))]
+        column = found[0] if len(found) == 1 else None
+    if column is None or _has_other_ends(table, column):
+        return None
+    return column
+
+
+def _has_other_ends(table: Table, column: int) -> bool:
+    """Whether two columns such as `host` and `url` name hosts that this one does not mention."""
+    others = [at for at, text in enumerate(table.header) if at != column and may_be_end(text)]
+    legend = parse_legend(table.first(column))
+    is_headed_path = parse_heading(table.header[column]).role == "path"
+    if len(others) < 2 or (legend and is_headed_path):
+        return False
+    hosts = [split_port(table.first(at))[0] for at in others]
+    return not legend or not any(host in end for host in hosts for end in legend.ends)
 
 
 def _by_legend(

@@ -37,8 +37,10 @@ def _names_nodes(row: list[str], cells: Cells) -> bool:
         return False
     if any(map(is_number, names)) or _is_series(names):
         return True
-    if any(not name.startswith("{") for name in names[2:3]):
-        return False  # a further heading
+    if len(names) > 2 and not names[2].startswith("{"):
+        # The third cell is a further heading, unless another link has it too.
+        rows = ([loose_name(cell) for cell in other.cells[:3]] for other in cells.rows)
+        return any(other[2:] == [names[2]] and other != names[:3] for other in rows)
     links = ([loose_name(cell) for cell in other.cells[:2]] for other in cells.rows)
     others = [ends for ends in links if ends != names[:2]]
     return not others or any(set(ends) & set(names) for ends in others)
