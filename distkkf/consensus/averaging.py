@@ -15,21 +15,23 @@ The agents run a batch of rounds, and then bound their error along a spanning tr
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 from typing import ClassVar
 
 import numpy as np
 
 from distkkf.arrays import Floats
 from distkkf.consensus.decoding import Decoder
+from distkkf.consensus.matrix_rounds import MatrixRounds
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.consensus.stopping import FAILED, REACHED, Stopping
-from distkkf.transport.encoding import Float64
-from distkkf.transport.mailbox import Conversation, Wait
+from distkkf.transport.mailbox import Conversation
 
 
 class Averaging(Protocol):
-    """Row 0 of an agent's state is its estimate."""
+    """A protocol in which each round is a weighted sum. Subclasses give only the weights.
+
+    An agent's state is a few vectors, or rows. Row 0 is its estimate.
+    """
 
     promise = "eventual"
     depends_on_order = False
@@ -46,46 +48,25 @@ class Averaging(Protocol):
         """Yield the agent's matrix for each round, without end."""
 
     def run(self, task: Task) -> Conversation[Agreement]:
+        fixed_rounds = self.settings.rounds
         stopping = Stopping(self.settings, self.rate)
-        batch = self.settings.rounds or stopping.first_rounds(task.spread)
+        batch = fixed_rounds or stopping.first_rounds(task.spread)
         if self.settings.finish == "decode" and (enough := self._decoder.rounds(task, batch)):
             return (yield from self._decoder.run(task, enough))
 
-        mailbox = task.mailbox
-        me, neighbours, send, traced = mailbox.me, mailbox.neighbours, mailbox.send, task.estimates
-        initial = self.initial_state(me)
-        rows = np.zeros((len(initial) + 1 + len(neighbours), len(task.start)))
-        state, heard, estimate = rows[: len(initial)], rows[len(initial) :], rows[0]
-        state[:] = np.multiply.outer(initial, task.start)
-        new_state = np.empty_like(state)
-        # A round is: send(x); heard = [x, *theirs]; state = update @ [*state, *heard].
-        # At these sizes NumPy's overhead is the cost, and copying through a memoryview has less.
-        heard_bytes, state_bytes, new_state_bytes = (
-            array.data.cast("B") for array in (heard, state, new_state)
-        )
-        encoding, lossless, each = self.encoding, isinstance(self.encoding, Float64), Wait.EACH
-        updates = self.updates(me)
-
+        me = task.mailbox.me
+        own = MatrixRounds(task, self.initial_state(me), self.updates(me), self.encoding)
         rounds = 0
-        while batch not in (REACHED, FAILED):  # or else it is a count of further rounds
-            for update in islice(updates, batch):
-                if lossless:
-                    body = estimate.tobytes()
-                    send(neighbours, body)
-                    heard_bytes[:] = b"".join([body, *(yield each)])
-                else:
-                    body = encoding.encode(estimate - heard[0])
-                    send(neighbours, body)
-                    heard += encoding.decode([body, *(yield each)])
-                update.dot(rows, new_state)
-                state_bytes[:] = new_state_bytes
-                if traced is not None:
-                    traced.append(estimate.copy())
+        while True:
+            yield from own.run(batch)
             rounds += batch
-            if self.settings.rounds:
-                return Agreement(estimate, rounds)
-            batch = yield from stopping.check(mailbox, *self._gaps_ms(task, state, heard), rounds)
-        return Agreement(estimate, rounds, reached=batch == REACHED)
+            if fixed_rounds:
+                return Agreement(own.state[0], rounds)
+            own_gap_ms, parent_gap_ms = self._gaps_ms(task, own.state, own.heard)
+            verdict = yield from stopping.check(task.mailbox, own_gap_ms, parent_gap_ms, rounds)
+            if verdict in (REACHED, FAILED):
+                return Agreement(own.state[0], rounds, reached=verdict == REACHED)
+            batch = verdict  # the root asks for so many more
 
     @cached_property
     def _decoder(self) -> Decoder:

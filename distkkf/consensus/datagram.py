@@ -65,26 +65,23 @@ def run_rounds(
     settings: ConsensusSettings,
 ) -> Conversation[int]:
     """Return the rounds in which the agent sent. `rate` is the error's factor in a round."""
-    wire, reach = _Wire(mailbox, slot), mailbox.graph.reach
-    rounds_to_converge = _E_FOLDS_TO_WAIT / -math.log(min(max(rate, 1e-3), 1 - 1e-6))
-    rounds = idle_rounds = 0
+    wire = _Wire(mailbox, slot)
+    reach = mailbox.graph.reach
+    most_rounds = settings.rounds or settings.max_rounds
+    rounds = 0
+    idle_rounds = 0  # since the last progress
     while True:
-        heard = wire.take()
-        iterate.step(heard)
-        idle_rounds = 0 if reader.read(iterate, wire.included) else idle_rounds + 1
-        if settings.rounds:
-            needs_more = True
-        elif reader.is_accurate:
-            needs_more = not reader.is_complete and idle_rounds < pacing.patience + reach
-        else:
-            needs_more = idle_rounds < pacing.patience + reach + rounds_to_converge
-        if needs_more:
-            wire.rounds_left, mailbox.ready_at_ms = 2 * reach + 2, None
+        iterate.step(wire.take())
+        is_progress = reader.read(iterate, wire.included)
+        idle_rounds = 0 if is_progress else idle_rounds + 1
+        if settings.rounds or idle_rounds < _patience(reader, rate, pacing.patience + reach):
+            wire.rounds_left = 2 * reach + 2  # enough to reach every agent, and to hear back
+            mailbox.ready_at_ms = None
         elif mailbox.ready_at_ms is None:
             mailbox.ready_at_ms = mailbox.now_ms
-        if mailbox.now_ms >= mailbox.end_ms or rounds == (settings.rounds or settings.max_rounds):
-            break
-        if wire.rounds_left or not rounds:
+        if mailbox.now_ms >= mailbox.end_ms or rounds == most_rounds:
+            return rounds
+        if wire.rounds_left or rounds == 0:
             rounds += 1
             wire.send(rounds, iterate)
         else:
@@ -92,18 +89,30 @@ def run_rounds(
         next_round = math.floor(mailbox.now_ms / pacing.interval_ms + 1e-6) + 1
         if mailbox.now_ms < mailbox.end_ms:
             yield from mailbox.sleep(next_round * pacing.interval_ms)
-    return rounds
+
+
+def _patience(reader: Reader, rate: float, rounds_to_arrive: int) -> float:
+    """Return for how many rounds without progress an agent goes on asking for more."""
+    if reader.is_accurate:
+        return 0 if reader.is_complete else rounds_to_arrive
+    e_folds_a_round = -math.log(min(max(rate, 1e-3), 1 - 1e-6))
+    return rounds_to_arrive + _E_FOLDS_TO_WAIT / e_folds_a_round
 
 
 class _Wire:
+    """Writes and reads the messages of one slot."""
+
     def __init__(self, mailbox: DatagramMailbox, slot: int) -> None:
-        self._mailbox, self._slot = mailbox, slot % 256
+        self._mailbox = mailbox
+        self._slot = slot % 256
         self._newest: dict[int, int] = {}  # the round, by sender
-        self.included = np.arange(len(mailbox.graph)) == mailbox.me
+        self.included = np.arange(len(mailbox.graph)) == mailbox.me  # whose terms it has
         self.rounds_left = 0
 
     def take(self) -> dict[int, Floats]:
-        heard, start = {}, _HEADER.size + (len(self.included) + 7) // 8
+        """Return the newest values from each neighbour that has sent any."""
+        heard = {}
+        start = _HEADER.size + (len(self.included) + 7) // 8  # of the values
         for sender, message in self._mailbox.drain():
             slot, number, rounds_left = _HEADER.unpack_from(message)
             if slot != self._slot or number <= self._newest.get(sender, 0):
@@ -111,7 +120,8 @@ class _Wire:
             self._newest[sender] = number
             self.rounds_left = max(self.rounds_left, rounds_left)
             heard[sender] = np.frombuffer(message[start:])
-            if bits := message[_HEADER.size : start]:
+            bits = message[_HEADER.size : start]
+            if bits:
                 included = np.unpackbits(np.frombuffer(bits, np.uint8), count=len(self.included))
                 self.included = self.included | included.view(bool)
         return heard

@@ -34,6 +34,8 @@ _LEAST_STRENGTH = 1e-9  # of a combination that stands out from rounding
 
 
 class Iteration(Protocol):
+    """What the decoder needs of an averaging protocol."""
+
     graph: NeighbourGraph
     settings: ConsensusSettings
 
@@ -46,14 +48,23 @@ class Iteration(Protocol):
 
 
 class Decoder:
-    """An agent hears 1 + degree vectors in a round: its own, then each neighbour's."""
+    """Works out the weights for one graph, and runs the rounds that they are for.
+
+    An agent hears 1 + degree vectors in a round: its own, then each neighbour's.
+    """
 
     def __init__(self, iteration: Iteration) -> None:
-        self._iteration, self._settings, graph = iteration, iteration.settings, iteration.graph
-        size, place = len(graph), {agent: at for at, agent in enumerate(graph.members)}
+        self._iteration = iteration
+        self._settings = iteration.settings
+        graph = iteration.graph
+        size = len(graph)
+        place = {agent: at for at, agent in enumerate(graph.members)}
         self.most_rounds = _MOST_ENTRIES // size**2 if size <= MOST_AGENTS else 0
         self._mean = np.full(size, 1 / size)
-        self._heard = {a: [place[b] for b in (a, *graph.neighbours[a])] for a in graph.members}
+        self._heard = {  # the places of those whose vectors each agent hears
+            agent: [place[sender] for sender in (agent, *graph.neighbours[agent])]
+            for agent in graph.members
+        }
         self._rounds = _on_the_identity(iteration, self._heard)
         self._sent: list[Floats] = []  # by round: each member's estimate, as a combination
         self._errors: list[float] = []  # by round: that of the agent which does worst
@@ -90,8 +101,10 @@ class Decoder:
         state = np.multiply.outer(self._iteration.initial_state(me), task.start)
         sums = np.zeros((weights.shape[1], len(task.start)))
         for weight, update in zip(weights, self._iteration.updates(me), strict=False):
-            mailbox.send(mailbox.neighbours, body := state[0].tobytes())
-            heard = self._iteration.encoding.decode([body, *(yield Wait.EACH)])
+            body = state[0].tobytes()
+            mailbox.send(mailbox.neighbours, body)
+            bodies = yield Wait.EACH
+            heard = self._iteration.encoding.decode([body, *bodies])
             state = update @ np.concatenate([state, heard])
             sums += weight @ heard
         if self._settings.rounds:
@@ -128,7 +141,9 @@ class Decoder:
         return np.linalg.svd(np.vstack(rows), full_matrices=False)
 
     def _add_round(self, at: int) -> float:
-        size, errors = len(self._mean), []
+        """Add a round's rows to each agent's factor, and return the largest error then."""
+        size = len(self._mean)
+        errors = []
         for agent, heard in self._heard.items():
             factor = self._factors[agent] if at else _ROUNDING * np.eye(size)
             factor = lapack.dtpqrt(0, min(size, 16), factor, self._sent_in(at)[heard])[0]
@@ -159,7 +174,8 @@ def _on_the_identity(iteration: Iteration, heard: dict[int, list[int]]) -> Itera
     starts = zip(map(iteration.initial_state, heard), np.eye(len(heard)), strict=True)
     states = [np.outer(initial, start) for initial, start in starts]
     while True:
-        yield (sent := np.array([state[0] for state in states]))
+        sent = np.array([state[0] for state in states])
+        yield sent
         states = [
             next(update) @ np.vstack([state, sent[rows]])
             for update, state, rows in zip(updates, states, heard.values(), strict=True)

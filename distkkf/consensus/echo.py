@@ -51,7 +51,8 @@ def roll_call(
 
     decision = yield from echo(mailbox, merge)
     all_lost = np.zeros_like(lost)
-    if mask := decision[sizes.size :]:
+    mask = decision[sizes.size :]
+    if mask:
         bits = np.unpackbits(np.frombuffer(mask, np.uint8), count=len(lost), bitorder="little")
         all_lost = bits.astype(bool)
     return all_lost, sizes.unpack_from(decision)

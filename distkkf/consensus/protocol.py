@@ -63,14 +63,18 @@ class Task:
 
 
 class Agreement(NamedTuple):
+    """What one agent ends a protocol with."""
+
     total: Floats
     rounds: int
     reached: bool = True  # False: `total` is not known to be within the tolerance
 
 
 class Protocol(ABC):
-    """A way to agree on a sum over one graph. Agents may share an instance, so `run` keeps its
-    state in local variables."""
+    """A way to agree on a sum over one graph.
+
+    Agents may share an instance, so `run` keeps its state in local variables.
+    """
 
     promise: ClassVar[Promise | None] = None
     """It hands terms on ("exact"), approaches the sum ("eventual"), or only comes "near"."""

@@ -18,9 +18,12 @@ from distkkf.consensus.protocol import SHARE_OF_TOLERANCE
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.transport.mailbox import Conversation, Mailbox
 
-REACHED, FAILED = 0, -1
+# The root's verdict is one of these, or else the number of further rounds.
+REACHED = 0
+FAILED = -1
 
-_REACH, _VERDICT = struct.Struct("<f"), struct.Struct("<i")
+_REACH = struct.Struct("<f")  # the largest sum of gaps from an agent down to one below it
+_VERDICT = struct.Struct("<i")
 _LARGEST_REACH_MS = 1e38  # fits a float32
 _FASTEST_RATE = 1e-3
 _CHECKS_WITHOUT_PROGRESS = 3
@@ -52,15 +55,20 @@ class Stopping:
             return _REACH.pack(reach_ms if reach_ms < _LARGEST_REACH_MS else _LARGEST_REACH_MS)
 
         def decide(report: bytes) -> bytes:
-            return _VERDICT.pack(self._verdict(2 * _REACH.unpack(report)[0], rounds))
+            [reach_ms] = _REACH.unpack(report)
+            bound_ms = 2 * reach_ms  # from one agent up to the root, and down to another
+            return _VERDICT.pack(self._verdict(bound_ms, rounds))
 
-        return _VERDICT.unpack((yield from echo(mailbox, merge, decide)))[0]
+        decision = yield from echo(mailbox, merge, decide)
+        [verdict] = _VERDICT.unpack(decision)
+        return verdict
 
     def _verdict(self, bound_ms: float, rounds: int) -> int:
         if bound_ms <= self._target_ms:
             return REACHED
         if bound_ms < 0.9 * self._best_bound_ms:
-            self._best_bound_ms, self._idle_checks = bound_ms, 0
+            self._best_bound_ms = bound_ms
+            self._idle_checks = 0
         else:
             self._idle_checks += 1
         rounds_left = self._settings.max_rounds - rounds

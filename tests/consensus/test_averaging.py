@@ -6,6 +6,7 @@ import pytest
 from wiring import converse, neighbour_graph
 
 from distkkf import RunError, Task
+from distkkf.consensus.admm.rounds import AdmmState, admm_round
 from distkkf.consensus.registry import PROTOCOLS
 from distkkf.inputs.topology import load_topology
 from distkkf.scenario.schema import ConsensusSettings
@@ -50,6 +51,24 @@ def rounds_to_accuracy(estimates, vectors, most):
         if np.abs(estimate - mean).max() <= allowed:
             return rounds
     return most
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_matrix_on_byte_views_is_the_plain_round(seed):
+    random = np.random.default_rng(seed)
+    graph = neighbour_graph(nx.connected_watts_strogatz_graph(8, 3, 0.5, seed=seed))
+    u = random.normal(size=(8, 3))
+    rho, alpha = random.uniform(0.1, 3), random.uniform(0.3, 0.99)
+    _, estimates = average("admm", graph, u, rounds=20, rho=rho, relaxation=alpha)
+    neighbours = graph.neighbours
+    states = [AdmmState(u[v], np.zeros(3), rho * len(neighbours[v]) * u[v]) for v in range(8)]
+    for ours in estimates:
+        states = [
+            admm_round(u[v], states[v], [states[j].d_v for j in neighbours[v]], rho, alpha)
+            for v in range(8)
+        ]
+        np.testing.assert_allclose(ours, [state.d_v for state in states], atol=1e-12)
+    assert len(estimates) == 20
 
 
 def test_admm_matches_the_form_with_a_dual_for_each_link():

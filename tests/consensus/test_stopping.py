@@ -10,8 +10,8 @@ from distkkf.consensus.registry import PROTOCOLS
 from distkkf.consensus.stopping import FAILED, REACHED, Stopping
 from distkkf.estimation.filter.model import Model
 from distkkf.scenario.schema import ConsensusSettings
-from distkkf.schemes.agreed_sum.measurements import DenseMeasurements
-from distkkf.schemes.agreed_sum.payload import PaperTerms
+from distkkf.schemes.agreed_sum.gains import PaperGains
+from distkkf.schemes.agreed_sum.measurements import DenseMeasurementGains
 
 # The line 0 - 1 - 2 - 3 - 4 has its root at 2. Each pair is an agent's own gap and its gap to its
 # parent. The farthest from the root is agent 0, at 1 + 2 + 4; two agents may be twice that apart.
@@ -74,7 +74,7 @@ def random_model(random, paths):
     return Model(covariance(), covariance(), covariance(), noise_ms2, np.zeros(paths), 1.0)
 
 
-@pytest.mark.parametrize("payload", [PaperTerms, DenseMeasurements])
+@pytest.mark.parametrize("payload", [PaperGains, DenseMeasurementGains])
 def test_the_effect_of_an_error_covers_both_the_prediction_and_the_trend(payload):
     random = np.random.default_rng(1)
     for _ in range(200):

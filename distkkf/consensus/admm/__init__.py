@@ -1,5 +1,5 @@
 """ADMM, the paper's protocol: in rounds, without rounds, and over datagrams."""
 
-from distkkf.consensus.admm.rounds import Admm
+from distkkf.consensus.admm.protocol import Admm
 
 PROTOCOL = Admm

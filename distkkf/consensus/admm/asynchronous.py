@@ -22,6 +22,7 @@ from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Protocol, 
 from distkkf.transport.encoding import Encoding
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
+# The first byte of a message says which of these it is.
 _VALUES, _CREDIT, _COUNTS, _AGAIN, _REACHED, _FAILED = (bytes([kind]) for kind in range(6))
 _TALLY = struct.Struct("<QQ?")  # sent, received, whether all residuals are small enough
 _ROUNDING = 16 * np.finfo(float).eps
@@ -35,11 +36,13 @@ def run_asynchronously(
 ) -> Conversation[Agreement]:
     """Play one agent's part. Its rounds are the times that it sent values."""
     mailbox, graph, settings = task.mailbox, protocol.graph, protocol.settings
+    # The θ at which the bound above is the tolerance.
     allowed_ms = settings.tolerance_ms / (graph.diameter / rho + len(graph.edges) / len(graph))
     most_rounds = settings.rounds or settings.max_rounds
     duals = _Duals(mailbox, protocol.encoding, rho * task.start)
     waves = _Waves(mailbox)
-    sent, rounds = duals.send(dict(enumerate(duals.theirs))), 1
+    sent = duals.send(dict(enumerate(duals.theirs)))
+    rounds = 1
     while True:
         yield Wait.TICK if sent else Wait.ANY
         for sender, message in mailbox.drain():
@@ -51,11 +54,13 @@ def run_asynchronously(
         estimate = (task.start + duals.theirs.sum(axis=0)) / (1 + rho * len(duals.theirs))
         residuals = 2 * rho * estimate - duals.theirs - duals.ours
         effects_ms = task.effect_ms(residuals)
-        noise = _ROUNDING * max(np.abs(duals.theirs).max(), np.abs(duals.ours).max())
-        due = (effects_ms > allowed_ms * SHARE_OF_TOLERANCE) & (np.abs(residuals).max(1) > noise)
-        rows = np.flatnonzero(due).tolist() if rounds < most_rounds else []
+        matters = effects_ms > allowed_ms * SHARE_OF_TOLERANCE
+        rounding = _ROUNDING * max(np.abs(duals.theirs).max(), np.abs(duals.ours).max())
+        is_real = np.abs(residuals).max(axis=1) > rounding
+        rows = np.flatnonzero(matters & is_real).tolist() if rounds < most_rounds else []
         sent = duals.send({row: relaxation * residuals[row] for row in rows})
-        rounds += sent
+        if sent:
+            rounds += 1
         if not rows:
             accurate = bool(settings.rounds or effects_ms.max() <= allowed_ms)
             waves.report(duals.sent, duals.received, accurate)
@@ -67,14 +72,17 @@ class _Duals:
     """The z of one agent's links, a row for each neighbour, and the messages that move them."""
 
     def __init__(self, mailbox: Mailbox, encoding: Encoding, initial: Floats) -> None:
-        self._mailbox, self._encoding = mailbox, encoding
+        self._mailbox = mailbox
+        self._encoding = encoding
         links = len(mailbox.neighbours)
         # Until a neighbour speaks, it is taken to hold the same value as this agent.
         self.theirs = np.tile(initial, (links, 1))
         self.ours = np.zeros_like(self.theirs)
-        self.sent = self.received = 0
+        self.sent = 0
+        self.received = 0
         self._unheard = set(range(links))
-        self._credit, self._owed = [_WINDOW] * links, [0] * links
+        self._credit = [_WINDOW] * links  # the messages that it may still send to each
+        self._owed = [0] * links  # the credit that it has yet to return
 
     def take(self, sender: int, message: bytes) -> None:
         row = self._mailbox.neighbours.index(sender)
@@ -134,7 +142,8 @@ class _Waves:
             return
         sents, receiveds, accurates = zip(*self._tallies, (sent, received, accurate), strict=True)
         counts = (sum(sents), sum(receiveds))
-        self._tallies, self._asked = [], False
+        self._tallies = []
+        self._asked = False
         if self._parent is not None:
             tally = _TALLY.pack(*counts, all(accurates))
             self._mailbox.send([self._parent], _COUNTS + tally, control=True)

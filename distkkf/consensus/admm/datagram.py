@@ -16,11 +16,16 @@ from distkkf.consensus.datagram import Iterate
 
 
 class LossTolerantAdmm(Iterate):
+    """One agent's x, and the z that it holds for each neighbour."""
+
     def __init__(
         self, neighbours: tuple[int, ...], start: Floats, rho: float, relaxation: float
     ) -> None:
-        self.estimate = self._start = start
-        self._neighbours, self._rho, self._relaxation = neighbours, rho, relaxation
+        self.estimate = start
+        self._start = start
+        self._neighbours = neighbours
+        self._rho = rho
+        self._relaxation = relaxation
         self._duals: dict[int, Floats] = {}
 
     def step(self, heard: dict[int, Floats]) -> None:

@@ -18,7 +18,7 @@ from distkkf.scenario.schema import ConsensusSettings
 
 
 class Chebyshev(Gossip):
-    """The state's rows are x(k) and x(k-1)."""
+    """Gossip with momentum. The state's rows are x(k) and x(k-1)."""
 
     def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
         super().__init__(graph, settings)

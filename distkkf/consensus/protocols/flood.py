@@ -16,6 +16,8 @@ from distkkf.transport.mailbox import Conversation, Wait
 
 
 class Flood(Protocol):
+    """Every term reaches every agent by all ways at once, so it needs no tree."""
+
     promise = "exact"
 
     @classmethod
@@ -30,10 +32,9 @@ class Flood(Protocol):
         mailbox, me = task.mailbox, task.mailbox.me
         origins = {agent: task.entries(alone) for agent, alone in self._masks.items()}
         origins = {agent: entries for agent, entries in origins.items() if len(entries)}
-        terms, head = (
-            {},
-            struct.Struct("<B" if self.compact and self.graph.members[-1] < 256 else "<H"),
-        )
+        fits_a_byte = self.compact and self.graph.members[-1] < 256
+        head = struct.Struct("<B" if fits_a_byte else "<H")
+        terms = {}  # as they were sent, by the agent that they come from
         if me in origins:
             terms[me] = self.pack(task.term[origins[me]])
             mailbox.send(mailbox.neighbours, head.pack(me) + terms[me])

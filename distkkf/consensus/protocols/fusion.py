@@ -7,6 +7,8 @@ from distkkf.consensus.protocols.tree import Tree
 
 
 class Fusion(Tree):
+    """What the paper sets out to replace."""
+
     needs_centre = True
 
 

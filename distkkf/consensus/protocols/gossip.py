@@ -12,6 +12,8 @@ from distkkf.scenario.schema import ConsensusSettings
 
 
 class Gossip(Averaging):
+    """The textbook's average consensus. Its state is the estimate alone."""
+
     def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
         super().__init__(graph, settings)
         degrees = graph.adjacency.sum(axis=1)
@@ -19,7 +21,8 @@ class Gossip(Averaging):
         eigenvalues = np.linalg.eigvalsh(np.diag(weights.sum(axis=1)) - weights)
         # The share of the slowest and of the fastest mode that a round removes. Six digits make
         # hosts whose arithmetic differs in the last place agree.
-        self.slowest, self.fastest = (float(f"{eigenvalues[i]:.6g}") for i in (1, -1))
+        self.slowest = float(f"{eigenvalues[1]:.6g}")
+        self.fastest = float(f"{eigenvalues[-1]:.6g}")
         self.rate = max(1 - self.slowest, self.fastest - 1)
         self.parameters = {"rate": self.rate}
 

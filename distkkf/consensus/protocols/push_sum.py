@@ -24,6 +24,8 @@ _LEAST_WEIGHT = 1e-12  # below this, an agent that hears nothing keeps what it h
 
 
 class PushSum(Protocol):
+    """Averages over datagrams, also where links are one-way."""
+
     promise = "eventual"
     reads = frozenset({"finish"})
     deliveries = frozenset({"datagram"})
@@ -49,7 +51,8 @@ class PushSum(Protocol):
 
 class _RunningTotals(Iterate):
     def __init__(self, receivers: tuple[int, ...], one_way: list[int], start: Floats) -> None:
-        self.estimate, self._receivers = start, receivers
+        self.estimate = start
+        self._receivers = receivers
         self._held = np.append(start, 1.0)  # the weight comes last
         self._sent = {peer: np.zeros_like(self._held) for peer in one_way}
         self._received: dict[int, Floats] = {}

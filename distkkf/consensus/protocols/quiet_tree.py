@@ -21,6 +21,8 @@ from distkkf.transport.mailbox import Conversation
 
 
 class QuietTree(Tree):
+    """A tree on which silence stands for zeros."""
+
     def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
         super().__init__(graph, settings)
         self._deadlines_ms = cache(self._find_deadlines_ms)
@@ -42,12 +44,13 @@ class QuietTree(Tree):
 
     def _find_deadlines_ms(self, slack_ms: float) -> dict[tuple[int, int], float]:
         """Return the latest time at which a message arrives, by its sender and its receiver."""
-        deadlines_ms, latency_ms = {}, self.graph.latency_ms + slack_ms
-        ready_ms: defaultdict[int, float] = defaultdict(float)
-        for child, parent in reversed(list(self.graph.parent.items())):
+        deadlines_ms = {}
+        latency_ms = self.graph.latency_ms + slack_ms
+        ready_ms: defaultdict[int, float] = defaultdict(float)  # when each can send
+        for child, parent in reversed(list(self.graph.parent.items())):  # up
             deadlines_ms[child, parent] = ready_ms[child] + latency_ms[child, parent]
             ready_ms[parent] = max(ready_ms[parent], deadlines_ms[child, parent])
-        for child, parent in self.graph.parent.items():
+        for child, parent in self.graph.parent.items():  # down
             ready_ms[child] = ready_ms[parent] + latency_ms[parent, child]
             deadlines_ms[parent, child] = ready_ms[child]
         return {ends: float(time_ms) for ends, time_ms in deadlines_ms.items()}

@@ -10,6 +10,8 @@ from distkkf.transport.mailbox import Conversation
 
 
 class Tree(Protocol):
+    """Two passes over the tree give every agent the exact sum."""
+
     promise = "exact"
     depends_on_order = False
     involves_all = True
@@ -21,7 +23,8 @@ class Tree(Protocol):
             inside = task.entries(graph.subtree[child])
             total[inside] += yield from self.take(task, child, len(inside))
         if me != graph.root:
-            inside, outside = task.entries(graph.subtree[me]), task.entries(~graph.subtree[me])
+            inside = task.entries(graph.subtree[me])
+            outside = task.entries(~graph.subtree[me])
             self.pass_on(task, graph.parent[me], total[inside])
             total[outside] = yield from self.take(task, graph.parent[me], len(outside))
         for child in graph.children[me]:
@@ -32,7 +35,8 @@ class Tree(Protocol):
         task.mailbox.send([peer], self.pack(values))
 
     def take(self, task: Task, peer: int, count: int) -> Conversation[Floats]:
-        return self.unpack((yield peer), count)
+        body = yield peer
+        return self.unpack(body, count)
 
 
 PROTOCOL = Tree

@@ -1,0 +1,70 @@
+"""ADMM as a protocol: it tunes ρ and α, and turns the round of rounds.py into a matrix."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import repeat
+
+import numpy as np
+
+from distkkf.arrays import Floats
+from distkkf.consensus.admm.asynchronous import run_asynchronously
+from distkkf.consensus.admm.datagram import LossTolerantAdmm
+from distkkf.consensus.admm.rounds import AdmmState, admm_round
+from distkkf.consensus.admm.tuning import tune
+from distkkf.consensus.averaging import Averaging
+from distkkf.consensus.datagram import Iterate
+from distkkf.consensus.protocol import Agreement, Task
+from distkkf.frozen import frozen
+from distkkf.network.neighbours import NeighbourGraph
+from distkkf.scenario.schema import ConsensusSettings
+from distkkf.transport.mailbox import Conversation
+
+# With stale values, as much relaxation as suits rounds would overshoot.
+_ASYNCHRONOUS_RELAXATION = 0.7
+
+
+class Admm(Averaging):
+    """The paper's protocol. The rows of an agent's state are d_v, u_v - λ_v and z_v."""
+
+    mass_row = 1  # the λ_v add up to zero
+    reads = Averaging.reads | {"rho", "relaxation", "asynchronous"}
+    deliveries = frozenset({"reliable", "datagram"})
+
+    @classmethod
+    def uses_timers(cls, settings: ConsensusSettings) -> bool:
+        return settings.asynchronous
+
+    def __init__(self, graph: NeighbourGraph, settings: ConsensusSettings) -> None:
+        super().__init__(graph, settings)
+        relaxation = settings.relaxation
+        if settings.asynchronous:
+            relaxation = relaxation or _ASYNCHRONOUS_RELAXATION
+        self.rho, self.relaxation, self.rate = tune(graph.adjacency, settings.rho, relaxation)
+        self.parameters = {"rho": self.rho, "relaxation": self.relaxation}
+
+    def initial_state(self, agent: int) -> list[float]:
+        k = len(self.graph.neighbours[agent])
+        return [1.0, 1.0, self.rho * k]
+
+    def updates(self, agent: int) -> Iterator[Floats]:
+        k = len(self.graph.neighbours[agent])
+        return repeat(_round_as_matrix(k, self.rho, self.relaxation))
+
+    def run(self, task: Task) -> Conversation[Agreement]:
+        if self.settings.asynchronous:
+            return run_asynchronously(self, task, self.rho, self.relaxation)
+        return super().run(task)
+
+    def iterate(self, agent: int, start: Floats) -> Iterate:
+        return LossTolerantAdmm(self.graph.neighbours[agent], start, self.rho, self.relaxation)
+
+
+@lru_cache
+def _round_as_matrix(k: int, rho: float, alpha: float) -> Floats:
+    """A round with k neighbours is linear, so running it on unit vectors gives its matrix."""
+    # The columns are the state's three rows, d_v as the neighbours received it, and each d_j.
+    _, u_less_lambda, z_v, d_v, *d_neighbours = np.eye(4 + k)
+    # Only u_v - λ_v matters, so that may stand for u_v, with a λ_v of zero.
+    before = AdmmState(d_v, np.zeros(4 + k), z_v)
+    after = admm_round(u_less_lambda, before, d_neighbours, rho, alpha)
+    return frozen(np.array([after.d_v, u_less_lambda - after.lambda_v, after.z_v]))
