@@ -27,6 +27,8 @@ from distkkf.scenario.schema import Backend, Scenario
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(RunRecord):
+    """What a run gives: its scenario, summary, table of slots and arrays."""
+
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the output folder, with the report unless `output.report` is false."""
         check_arguments(folder=folder)

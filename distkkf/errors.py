@@ -1,4 +1,4 @@
-"""The two ways a run can fail."""
+"""The two ways a run can fail: by its input, or on its way."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the cause."""
+
+
+class SettingsClash(InputError):
+    """Settings that are each valid do not go together."""
 
 
 class RunError(RuntimeError):

@@ -25,6 +25,8 @@ class FrozenList(list):
 
 
 class FrozenDict(dict):
+    """A dictionary that refuses every change. A copy of it is a plain one."""
+
     __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:

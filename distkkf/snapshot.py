@@ -34,7 +34,7 @@ _SPARSE = {"csr_array": csr_array, "csc_array": csc_array}
 _FACTORIES = {cls.__name__: cls for cls in (list, set, dict, deque, int, float, Counter)}
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 _LANDMARK_DEPTH = 3
-_MOST_DEPTH = 150  # writer and reader recurse, with up to five frames a level
+_MOST_DEPTH = 120  # writer and reader recurse, with up to six frames a level
 _OWN_BUFFER_BYTES = 65_536  # smaller arrays share buffer 0
 
 Bytes = NDArray[np.uint8]
@@ -45,6 +45,8 @@ class NotStorable(Exception):
 
 
 class Snapshot(NamedTuple):
+    """Stored objects: their structure as JSON, and their arrays as bytes."""
+
     index: str  # type: ignore[assignment]
     buffers: list[Bytes]  # these may be the objects' own memory, so write them before going on
 
@@ -102,23 +104,26 @@ class _Writer:
         if type(value) in _ATOMS:
             return value
         if id(value) not in self._seen:
-            self._seen[id(value)] = (number := len(self.entries)), value
+            number = len(self.entries)
+            self._seen[id(value)] = number, value
             self.entries.append(None)
-            if (depth := self._depth) == _MOST_DEPTH:
+            if self._depth == _MOST_DEPTH:
                 raise NotStorable(f"objects nested more than {_MOST_DEPTH} deep")
             self._depth += 1
-            self.entries[number], self._depth = self._entry(value), depth
+            self.entries[number] = self._entry(value)
+            self._depth -= 1
         return [self._seen[id(value)][0]]
 
     def _all(self, values: Any) -> list[Any]:
         return [self.put(value) for value in values]
 
     def _entry(self, value: Any) -> list[Any]:
-        cls, kind = type(value), type(value).__name__
         if id(value) in self._paths:
             return ["landmark", *self._paths[id(value)]]
-        if cls in (FrozenList, FrozenDict):
-            return self._entry(value.copy())
+        return self._of_numbers(value) or self._of_container(value) or self._of_object(value)
+
+    def _of_numbers(self, value: Any) -> list[Any] | None:
+        cls, kind = type(value), type(value).__name__
         if cls is np.ndarray:
             return self._array(value)
         if isinstance(value, np.generic):
@@ -127,6 +132,14 @@ class _Writer:
             return [kind, self._buffer(np.frombuffer(bytes(value), np.uint8))]
         if cls is array:
             return ["numbers", value.typecode, self.put(value.tobytes())]
+        if cls in _SPARSE.values():
+            return [kind, *self._all((value.data, value.indices, value.indptr, value.shape))]
+        return None
+
+    def _of_container(self, value: Any) -> list[Any] | None:
+        cls, kind = type(value), type(value).__name__
+        if cls in (FrozenList, FrozenDict):
+            return self._of_container(value.copy())
         if cls in (list, *_FROZEN.values()):
             return [kind, *self._all(value)]
         if cls is deque:
@@ -136,8 +149,10 @@ class _Writer:
         if cls in _MAPPINGS.values():
             factory = self._factory(getattr(value, "default_factory", None))
             return [kind, factory, self._all(value), self._all(value.values())]
-        if cls in _SPARSE.values():
-            return [kind, *self._all((value.data, value.indices, value.indptr, value.shape))]
+        return None
+
+    def _of_object(self, value: Any) -> list[Any]:
+        cls, kind = type(value), type(value).__name__
         if cls is Random:
             return [kind, self.put(value.getstate())]
         if cls is np.random.Generator and type(value.bit_generator).__name__ in _BIT_GENERATORS:
@@ -253,13 +268,19 @@ class _Reader:
             case "csr_array" | "csc_array":
                 *parts, shape = self._all(fields)
                 return _SPARSE[kind](tuple(parts), shape=shape)
+        return self._make_object(kind, *fields)
+
+    def _make_object(self, kind: str, *fields: Any) -> Any:
+        match kind:
             case "Random":
-                (random := Random(0)).setstate(self.get(fields[0]))
+                random = Random(0)
+                random.setstate(self.get(fields[0]))
                 return random
             case "Generator":
                 state = self.get(fields[0])
                 name = _BIT_GENERATORS[_BIT_GENERATORS.index(state["bit_generator"])]
-                (bits := getattr(np.random, name)(0)).state = state
+                bits = getattr(np.random, name)(0)
+                bits.state = state
                 return np.random.Generator(bits)
             case "member":
                 return self._class(*fields[0]).__members__[fields[1]]

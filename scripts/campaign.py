@@ -215,6 +215,7 @@ def invariants_of(graph, settings, delays_ms):
     scenario, summary, experiment = result.scenario, result.summary, job.experiment
     links, consensus, name = scenario.links, scenario.consensus, scenario.scheme.name
     first, failure = experiment.training_slots, summary["failure"] or ""
+    kind = summary["failure_kind"]
     slots = {key: column[first:] for key, column in result.slots.items()}
     status, predicted_ms = (result.arrays[key][first:] for key in ("status", "predicted"))
     running, unflagged = status != DOWN, status == AGREED
@@ -238,12 +239,12 @@ def invariants_of(graph, settings, delays_ms):
     )
     has_cause = (
         not unflagged.any()
-        or ("no prediction was within" in failure and not matches.any())
+        or (kind == "none-exact" and not matches.any())
         or (is_rushed and re.search("still waiting|stopped short|lacked a", failure))
         or (is_hasty and re.search("given up with no fault|still waiting", failure))
     )
     yield f"it fails only for a cause of its own ({failure})", result.ok or has_cause
-    yield "it neither deadlocks nor diverges", not re.search("deadl|diverg", failure)
+    yield "it neither deadlocks nor diverges", kind not in ("deadlock", "divergence")
     yield "a running agent predicts a number", np.isfinite(predicted_ms[running]).all()
     yield "an agent that is down predicts nothing", np.isnan(predicted_ms[~running]).all()
     accounted_bytes = slots["delivered_bytes"] + slots["dropped_bytes"] - slots["training_bytes"]

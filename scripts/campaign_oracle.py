@@ -34,10 +34,10 @@ def tapped():
         return paths
 
     def note_end(agent):
-        report, node = close(agent), agent.node
+        report, context = close(agent), agent.context
         is_alone = len(getattr(report.claim, "members", "all")) == 1
         predicted_ms = report.prediction.delays_ms(agent.context.knowledge.model)
-        ended[node.slot][node.me] = Seen(predicted_ms, node.probes, is_alone)
+        ended[context.slot][context.me] = Seen(predicted_ms, context.probes, is_alone)
         return report
 
     with patch.object(Agent, "choose_probes", note_probes), patch.object(Agent, "close", note_end):

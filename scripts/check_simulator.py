@@ -18,7 +18,7 @@ import numpy as np
 from testbed import laid_out
 
 import distkkf
-from distkkf.experiment.run import prepare
+from distkkf.experiment.prepare import prepare
 from distkkf.runtime.mpi.launcher import find_mpirun
 from distkkf.runtime.mpi.placement import place
 

@@ -28,8 +28,8 @@ def test_the_manual_has_the_table_of_what_combines():
     text = (ROOT / "docs" / "method.md").read_text().split("## What combines")[1].split("##")[0]
     rows = [line.replace("`", "") for line in text.splitlines() if line.startswith("| ")][2:]
     assert rows == [
-        f"| {given} | {', '.join(rule.needed for rule in RULES if rule.given == given)} |"
-        for given in dict.fromkeys(rule.given for rule in RULES)
+        f"| {given} | {', '.join(rule.needed.text for rule in RULES if rule.given.text == given)} |"
+        for given in dict.fromkeys(rule.given.text for rule in RULES)
     ]
 
 

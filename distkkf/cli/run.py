@@ -33,7 +33,7 @@ def execute(arguments: Namespace) -> bool:
 
 def _check_ranks(arguments: Namespace) -> None:
     from distkkf.cli.common import read_scenario
-    from distkkf.experiment.run import prepare
+    from distkkf.experiment.prepare import prepare
 
     prepare(read_scenario(arguments), None, arguments.backend, arguments.ranks, arguments.ranks)
 

@@ -9,15 +9,23 @@ from distkkf.arrays import Floats
 # The median comes from a histogram. A bin is a float32 without its last ten bits, and so 0.012 %
 # wide. The first bin holds all below 2⁻³⁰ ms, and counts as zero.
 _DROPPED_BITS = 10
-_FIRST_BIN, _LAST_BIN = (int(np.float32(2.0**k).view(np.int32)) >> _DROPPED_BITS for k in (-30, 30))
+_SMALLEST_MS, _LARGEST_MS = 2.0**-30, 2.0**30
+_FIRST_BIN = int(np.float32(_SMALLEST_MS).view(np.int32)) >> _DROPPED_BITS
+_LAST_BIN = int(np.float32(_LARGEST_MS).view(np.int32)) >> _DROPPED_BITS
 _BATCH_BYTES = 2**15  # a few errors take nearly as long to bin as these many
 
 
 class Errors:
+    """Sums for the mean errors, and a histogram for the median."""
+
     def __init__(self) -> None:
-        self._squares_ms2 = self._sizes_ms = self._scored = self._known = 0.0
+        self._squares_ms2 = 0.0
+        self._sizes_ms = 0.0
+        self._scored = 0.0  # values of unmeasured paths
+        self._known = 0.0  # those, and the measured ones
         self._weights = np.zeros(_LAST_BIN - _FIRST_BIN + 1)
-        self._unbinned_ms, self._unbinned_weight = bytearray(), 1.0
+        self._unbinned_ms = bytearray()
+        self._unbinned_weight = 1.0
 
     def add(self, squares_ms2: float, scored: int, known: int) -> float:
         """Add a slot's sum of squares on `scored` of its `known` paths, and return their mean."""
@@ -32,7 +40,8 @@ class Errors:
         self._sizes_ms += weight * float(sizes_ms.sum())
         if weight != self._unbinned_weight or len(self._unbinned_ms) > _BATCH_BYTES:
             self._add_unbinned_to(self._weights)
-            self._unbinned_ms, self._unbinned_weight = bytearray(), weight
+            self._unbinned_ms = bytearray()
+            self._unbinned_weight = weight
         self._unbinned_ms += sizes_ms.tobytes()
 
     def measures(self) -> dict[str, float]:
@@ -45,20 +54,25 @@ class Errors:
         }
 
     def _add_unbinned_to(self, weights: Floats) -> None:
-        sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms), 2.0**30)
+        sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms), _LARGEST_MS)
         bins = sizes_ms.astype(np.float32).view(np.int32) >> _DROPPED_BITS
         np.add.at(weights, np.maximum(bins - _FIRST_BIN, 0), self._unbinned_weight)
 
     def _median_ms(self) -> float:
-        self._add_unbinned_to(weights := self._weights.copy())  # a checkpoint may be viewing them
-        if not len(used := np.flatnonzero(weights > 0)):
+        weights = self._weights.copy()  # a checkpoint may be viewing them
+        self._add_unbinned_to(weights)
+        used = np.flatnonzero(weights > 0)
+        if not len(used):
             return math.nan
         shares = np.cumsum(weights[used]) / weights[used].sum()
+        # The bins just below and just above the middle, which are mostly one and the same.
         middle = used[np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]
         if middle[1] == _LAST_BIN - _FIRST_BIN:
             return math.inf
-        bits = (middle + _FIRST_BIN << _DROPPED_BITS) + (1 << _DROPPED_BITS - 1)
-        return float(np.mean(bits.astype(np.int32).view(np.float32) * (middle > 0), dtype=float))
+        half_a_bin = 1 << (_DROPPED_BITS - 1)
+        bits = ((middle + _FIRST_BIN) << _DROPPED_BITS) + half_a_bin
+        centres_ms = np.where(middle > 0, bits.astype(np.int32).view(np.float32), 0)
+        return float(np.mean(centres_ms, dtype=float))
 
 
 def _ratio(total: float, count: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from distkkf.arrays import Floats, Mask
-from distkkf.estimation.filter.kalman import State
+from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.route_variances import RouteVariances
 from distkkf.estimation.filter.step import DenseStep
@@ -72,11 +72,12 @@ class PathBlocks:
         self._model = model
         self._whole = PathBlock(model)
 
-    def variances_ms2(self, state: State) -> Floats | None:
-        """Return a state's variance on each path, or None if the team cannot help with that."""
-        if not (self._team and state.model is self._model and isinstance(state.step, DenseStep)):
+    def variances_ms2(self, central: DeferredFilter) -> Floats | None:
+        """Return a filter's variance on each path, or None if the team cannot help with that."""
+        if not self._team or central.model is not self._model:
             return None
-        return state.step.variances_ms2(self._path_variances)
+        step = central.state().step
+        return step.variances_ms2(self._path_variances) if isinstance(step, DenseStep) else None
 
     def distances(self, *arguments: Any) -> list[tuple[Floats, float]]:
         """Return `PathBlock.distances` for the chunks of all blocks."""

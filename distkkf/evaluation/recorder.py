@@ -25,6 +25,8 @@ _FIGURES = ("rounds", "deviation_ms", "unflagged_deviation_ms", "side_deviation_
 
 
 class Recorder:
+    """Collects what becomes slots.csv and results.npz. What is `put` goes to the current slot."""
+
     not_stored = ("_arrays",)  # in a checkpoint, as the partial result beside it has them
 
     def __init__(
@@ -35,7 +37,8 @@ class Recorder:
         self.slots_done = 0
         self.agent_totals = np.zeros((agents, len(BY_AGENT)), dtype=np.int64)
         self.link_totals = np.zeros(links, dtype=np.int64)
-        self._deadline_ms, self._probe_bytes = scenario.deadline_ms, scenario.probing.bytes
+        self._deadline_ms = scenario.deadline_ms
+        self._probe_bytes = scenario.probing.bytes
         rows = math.ceil((scenario.slots or 0) / self.stride)
         self._arrays = {
             name: np.full((rows, *shape), blank) for name, (shape, blank) in shapes.items()
@@ -49,7 +52,7 @@ class Recorder:
 
     @property
     def keeps_slot(self) -> bool:
-        return not self.slots_done % self.stride
+        return self.slots_done % self.stride == 0
 
     @property
     def keeps_predictions(self) -> bool:
@@ -57,7 +60,8 @@ class Recorder:
 
     def refill(self, blank: "Recorder", arrays: dict[str, NDArray[Any]]) -> None:
         """After a checkpoint: take a new recorder's arrays, and fill in the rows so far."""
-        self._arrays, rows = blank._arrays, math.ceil(self.slots_done / self.stride)
+        self._arrays = blank._arrays
+        rows = math.ceil(self.slots_done / self.stride)
         for name, values in self._arrays.items():
             values[:rows] = arrays[name][:rows]
 
@@ -90,11 +94,10 @@ class Recorder:
                 self.agent_totals += result.traffic.by_agent
                 self.link_totals += result.traffic.by_link
             row = row | self._count_traffic(result) | self._count_time(result)
-        for name in [name for name in row if name not in self._columns]:  # a node's own measure
-            self._blank_row[name], self._columns[name] = (
-                np.nan,
-                array("d", [np.nan] * self.slots_done),
-            )
+        for name in row:
+            if name not in self._columns:  # a node has recorded a new measure of its own
+                self._blank_row[name] = np.nan
+                self._columns[name] = array("d", [np.nan] * self.slots_done)
         for name, value in (self._blank_row | {"slot": self.slots_done} | row).items():
             self._columns[name].append(float(value))
         self.slots_done += 1
@@ -117,21 +120,24 @@ class Recorder:
     def _count_traffic(self, result: SlotResult) -> dict[str, Any]:
         traffic = result.traffic
         self.put(agent_traffic=traffic.by_agent, link_traffic=traffic.by_link)
-        busiest = traffic.by_link.max(initial=0), agent_load(traffic.by_agent).max()
-        probes = {"probe_bytes": len(result.probed) * self._probe_bytes}  # lost ones too
-        return dict(traffic.totals) | probes | dict(zip(_BUSIEST, busiest, strict=True))
+        return dict(traffic.totals) | {
+            "probe_bytes": len(result.probed) * self._probe_bytes,  # lost ones too
+            "busiest_link_bytes": traffic.by_link.max(initial=0),
+            "busiest_agent_bytes": agent_load(traffic.by_agent).max(),
+        }
 
     def _count_time(self, result: SlotResult) -> dict[str, float]:
-        if not (reports := result.reports.values()):
+        reports = result.reports.values()
+        if not reports:
             return {}
         time_ms = float(np.max([report.agreed_at_ms for report in reports]))
         if math.isnan(time_ms):
             return {"overrun": True, "agree_ms": self._deadline_ms}
-        rounds = max((r.rounds for r in reports if r.rounds is not None), default=np.nan)
+        rounds = [report.rounds for report in reports if report.rounds is not None]
         return {
             "overrun": time_ms > self._deadline_ms,
             "agree_ms": result.agree_ms,
-            "rounds": rounds,
+            "rounds": max(rounds, default=np.nan),
         }
 
 

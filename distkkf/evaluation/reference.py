@@ -9,71 +9,96 @@ agents are checked against that twin, and scored against the filter on the true 
 import numpy as np
 
 from distkkf.arrays import Floats, Ints, Mask
+from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.filter.kalman import Filter, State
-from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.tracker import Tracker
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory
 from distkkf.estimation.probing.plan import ProbePlan
 from distkkf.estimation.training.learning import Learning
 from distkkf.runtime.driver import SlotResult
-from distkkf.schemes.checker import ObservedSlot, Side, Sides
+from distkkf.schemes.checker import Checker, ObservedSlot, Partition, Partitions
 from distkkf.schemes.scheme import Scheme
 
 
 class Reference:
+    """Runs the filters that a checker asks for, and remembers the leading one."""
+
     def __init__(
-        self, plan: ProbePlan, scheme: Scheme, acknowledges: bool, learning: Learning | None
+        self,
+        plan: ProbePlan,
+        scheme: Scheme,
+        checker: Checker,
+        learning: Learning | None,
+        defers: bool = False,
     ) -> None:
-        self.plan, self.checker = plan, scheme.new_checker(acknowledges, learning)
-        self._scheme, self._fit_slots = scheme, learning.fit_slots if learning else ()
+        """If it `defers`, it takes no step that nobody asks for. It cannot then be stored."""
+        self.plan = plan
+        self.checker = checker
         self.is_complete = True
         """Whether the leading filter has the first model still, and every value that was taken."""
+        self._scheme = scheme
+        self._fit_slots = learning.fit_slots if learning else ()
+        self._defers = defers
 
     def start(self, state: State, memory: ProbeMemory | None) -> None:
-        self._leading = self.first = Side(state, state, memory=memory)
+        trained = DeferredFilter.at(state)
+        self.first = Partition(trained, trained, memory=memory)
+        self._leading = self.first
 
-    def update(self, slot: int, delays_ms: Floats, result: SlotResult) -> Sides:
+    def update(self, slot: int, delays_ms: Floats, result: SlotResult) -> Partitions:
         probed = np.bincount(result.probed).nonzero()[0]  # as np.unique, in less time
         seen = ObservedSlot(slot, delays_ms, probed, result.reports)
-        sides = self.checker.follow(self, self._leading, seen)
-        measured = seen.probed[~np.isnan(delays_ms[seen.probed])]
+        partitions = self.checker.follow(self, self._leading, seen)
+        measured = probed[~np.isnan(delays_ms[probed])]
         self.is_complete &= (
-            sides.before.true is self._leading.true
-            and np.array_equal(measured, sides.leading.true.observed)
+            partitions.before.true is self._leading.true
+            and np.array_equal(measured, partitions.leading.true.observed())
             and slot not in self._fit_slots
         )
-        self._leading = sides.leading
-        return sides
+        self._leading = partitions.leading
+        return partitions
 
-    def picks(self, slot: int, side: Side) -> Picks:
-        model, memory = _model_of(side), side.memory.packed if side.memory else None
-        # To ask a shared state for its covariance is to compute it.
-        covariance = side.shared.covariance if self.plan.reads_covariance else np.empty(0)
-        return self.plan.pick(slot, model, covariance, side.absent, memory)
+    def picks(self, slot: int, partition: Partition) -> Picks:
+        """Return the probes that this partition's agents should take."""
+        shared = partition.shared
+        memory = partition.memory.packed if partition.memory else None
+        covariance = shared.state().covariance if self.plan.reads_covariance else np.empty(0)
+        return self.plan.pick(slot, shared.model, covariance, partition.absent, memory)
 
     def advance(
         self,
-        side: Side,
+        partition: Partition,
         probes: Ints,
         values_ms: Floats,
         is_shared: bool = True,
         fair: Mask | None = None,
-    ) -> Side:
-        """Run a side's filter for a slot. Values that are not shared are not rounded."""
-        kkf = Filter(_model_of(side), keeps_steps=True)
-        true = shared = side.true.advanced(probes, values_ms)
-        rounds = is_shared and self._scheme.step
-        if rounds and (quantiser := self._scheme.quantiser(_model_of(side), side.shared, probes)):
+    ) -> Partition:
+        """Run a partition's filter for a slot. Values that are not shared are not rounded."""
+        true = partition.true.advanced(probes, values_ms)
+        if not self._defers:
+            true.state()
+
+        before = partition.shared
+        quantiser = None
+        if is_shared and self._scheme.step:
+            quantiser = self._scheme.quantiser(before.model, before.state(), probes)
+        if quantiser:
             values_ms = quantiser.values_ms(quantiser.codes(values_ms))
-            shared = kkf.advance(side.shared, probes, values_ms, quantiser.noise_ms2)
-        elif side.shared is not side.true:
-            shared = kkf.advance(side.shared, probes, values_ms)
-        if memory := side.memory:
-            tracker = Tracker(_model_of(side), side.shared, memory=memory)
-            memory = tracker.moved_to(shared, probes, values_ms, fair).memory
-        return Side(true, shared, memory=memory, fair=fair, taken=(probes, values_ms))
+            shared = _twin_after(before, probes, values_ms, quantiser.noise_ms2)
+        elif before is not partition.true:  # it has rounded in an earlier slot
+            shared = _twin_after(before, probes, values_ms)
+        else:
+            shared = true
+
+        memory = partition.memory
+        if memory:
+            tracker = Tracker(before.model, before.state(), memory=memory)
+            memory = tracker.moved_to(shared.state(), probes, values_ms, fair).memory
+        return Partition(true, shared, memory=memory, fair=fair, taken=(probes, values_ms))
 
 
-def _model_of(side: Side) -> Model:
-    assert side.shared.model
-    return side.shared.model
+def _twin_after(
+    before: DeferredFilter, probes: Ints, values_ms: Floats, added_noise_ms2: Floats | float = 0.0
+) -> DeferredFilter:
+    kkf = Filter(before.model, keeps_steps=True)
+    return DeferredFilter.at(kkf.advance(before.state(), probes, values_ms, added_noise_ms2))

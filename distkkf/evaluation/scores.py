@@ -15,7 +15,7 @@ _Z_95 = 1.959964
 
 
 class AgentScores(NamedTuple):
-    """The running agents in one slot."""
+    """What the running agents are scored by in one slot."""
 
     squares_ms2: float  # the sum of squared errors, as a mean over them
     predictions_ms: Iterable[Floats]
@@ -46,13 +46,17 @@ class Means:
 
 
 class Scores:
+    """The errors of some predictors, and the other scores that go with them."""
+
     def __init__(self, predictors: Iterable[str], slots_ahead: int) -> None:
-        self.predictors, self.slots_ahead = tuple(predictors), slots_ahead
+        self.predictors = tuple(predictors)
+        self.slots_ahead = slots_ahead
         self.restart()
 
     def restart(self) -> None:
         """Forget the scores so far, which are those of training slots."""
-        self.others, self.metrics = Means(), Means()
+        self.others = Means()  # of intervals and forecasts
+        self.metrics = Means()  # what the nodes recorded
         self._errors = {name: Errors() for name in self.predictors}
         self._forecasts: deque[Any] = deque()
 
@@ -65,7 +69,8 @@ class Scores:
     ) -> dict[str, float]:
         """Return each predictor's mean squared error on the slot's unmeasured paths."""
         scored, counts = _scored(delays_ms, measured)
-        true_ms, row = delays_ms[scored], {}
+        true_ms = delays_ms[scored]
+        row = {}
         for name, predicted_ms in by_name_ms.items():
             errors_ms = predicted_ms[scored] - true_ms
             row[f"nmspe_{name}"] = self._errors[name].add(float(errors_ms @ errors_ms), *counts)
@@ -74,19 +79,22 @@ class Scores:
 
     def score_agents(self, agents: AgentScores, delays_ms: Floats, measured: Mask) -> float:
         """As `score`, for the predictor "distributed"."""
-        (scored, counts), errors = _scored(delays_ms, measured), self._errors["distributed"]
+        scored, counts = _scored(delays_ms, measured)
+        errors = self._errors["distributed"]
         true_ms = delays_ms[scored]
         for predicted_ms in agents.predictions_ms:
             errors.add_sizes(predicted_ms[scored] - true_ms, agents.weight)
         return errors.add(agents.squares_ms2, *counts)
 
     def count_within(self, uncertainty_ms: dict[str, Floats], scored_ms: Floats) -> None:
+        """Count the true delays that lie within each calibrated interval."""
         for share in 50, 95:
             low_ms, high_ms = uncertainty_ms[f"low_{share}"], uncertainty_ms[f"high_{share}"]
             within = np.count_nonzero((low_ms <= scored_ms) & (scored_ms <= high_ms))
             self.others.add(f"calibrated_{share}", within, np.count_nonzero(~np.isnan(scored_ms)))
 
     def count_covered(self, name: str, errors_ms: Floats, variances_ms2: Floats) -> None:
+        """Count the errors within 1.96 standard deviations."""
         covered = np.count_nonzero(errors_ms**2 <= _Z_95**2 * variances_ms2)
         self.others.add(name, covered, np.count_nonzero(~np.isnan(errors_ms)))
 
@@ -94,7 +102,8 @@ class Scores:
         """Take what the nodes recorded, and return the slot's means as columns."""
         row = {}
         for name in dict.fromkeys(name for metrics in by_agent for name in metrics):
-            means = [sum(own) / len(own) for metrics in by_agent if (own := metrics.get(name))]
+            recorded = [metrics[name] for metrics in by_agent if name in metrics]
+            means = [sum(values) / len(values) for values in recorded]
             row[f"metric_{name}"] = self.metrics.add(name, sum(means), len(means))
         return row
 
@@ -105,14 +114,17 @@ class Scores:
 
     def score_trends(self, trends: list[tuple[Model, Floats]], delays_ms: Floats) -> None:
         """Take the agents' trends, and score the forecasts that earlier ones made for this slot."""
-        if self.slots_ahead and (due := self.swap_forecast(trends)) is not None:
-            self.others.add("forecast_nmspe", 0, 0)  # so that it is null where agents give no trend
-            for model, trend in due:
-                errors_ms = forecast_ms(model, trend, self.slots_ahead) - delays_ms
-                self.others.add_squares("forecast_nmspe", errors_ms, 1 / len(due))
+        due = self.swap_forecast(trends) if self.slots_ahead else None
+        if due is None:
+            return
+        self.others.add("forecast_nmspe", 0, 0)  # so that it is null where agents give no trend
+        for model, trend in due:
+            errors_ms = forecast_ms(model, trend, self.slots_ahead) - delays_ms
+            self.others.add_squares("forecast_nmspe", errors_ms, 1 / len(due))
 
 
 def _scored(delays_ms: Floats, measured: Mask) -> tuple[Mask, tuple[int, int]]:
     """Return the paths to score, and how many are scored and known."""
     scored = ~np.isnan(delays_ms) & ~measured
-    return scored, (int(np.count_nonzero(scored)), int(np.count_nonzero(scored | measured)))
+    known = scored | measured
+    return scored, (int(np.count_nonzero(scored)), int(np.count_nonzero(known)))

@@ -1,134 +1,86 @@
-"""Work of the observer that the runs of one process would each do alike, and so do once.
-
-A result is kept under a digest of its function and arguments. For something that moves on from slot
-to slot, the digest covers every step so far. Only a step's result is kept, and not the large state
-behind it. So a run that leaves the known steps first catches up on those that it skipped.
-
-Results are kept as bytes, so no run can change what another gets. No agent sees any of this.
-"""
+"""Work that the runs of one process would each do alike, and so do once. No agent sees it."""
 
 import hashlib
 import pickle
-from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
-from functools import cached_property, partial
+from functools import partial
 from types import SimpleNamespace
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
-from distkkf.estimation.filter.kalman import State
-
-T = TypeVar("T")
-
-_ENTRY_BYTES = 200  # what keeping a result takes beyond its own
+from distkkf.estimation.filter.model import Model
+from distkkf.evaluation.central import Central, CentralSetup
+from distkkf.evaluation.central_trace import CentralTrace, TracedCentral
+from distkkf.scenario.schema import Scenario
+from distkkf.schemes.fit import Fit
 
 
 class SharedWork:
+    """The last fit, and a central trace for each seed and plan of probes.
+
+    Each is kept under a digest of what it was made from.
+    """
+
     def __init__(self, budget_bytes: float = 0) -> None:
-        """Beyond the budget, what was used longest ago is dropped. With none, nothing is shared."""
-        self._is_on, self._free_bytes = budget_bytes > 0, budget_bytes
-        self._results: OrderedDict[bytes, bytes] = OrderedDict()
+        """Traces beyond the budget are dropped, the oldest first. With none, nothing is shared."""
+        self.is_on = budget_bytes > 0
+        self.additions = 0
+        """Goes up whenever something new is kept."""
+        self.traces: dict[bytes, CentralTrace] = {}
+        self._budget_bytes = budget_bytes
+        self._last_fit: tuple[bytes, Model] | None = None
+        self._model_bytes: dict[bytes, int] = {}
 
-    def __call__(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Return `function(*arguments)`. It must be pure."""
-        compute = partial(function, *arguments)
-        return self.recall(_digest(function, arguments), compute) if self._is_on else compute()
+    def fitted(self, inputs: object, fit: Callable[[], Model]) -> Model:
+        """Return `fit()`, unless the last fit had the same `inputs`."""
+        if not self.is_on:
+            return fit()
+        key = _digest(inputs)
+        if self._last_fit is None or self._last_fit[0] != key:
+            self._last_fit = None  # a model can be large
+            self._last_fit = key, fit()
+            self.additions += 1
+        return self._last_fit[1]
 
-    def new(self, cls: Callable[..., T], *arguments: Any) -> T:
-        """Return `cls(*arguments)`, for its methods alone.
+    def model_bytes(self, model: Model) -> int:
+        """Return the size of a model as agents send it, which takes long to compress."""
+        if not self.is_on:
+            return len(Fit(model).to_bytes())
+        key = _digest(model)
+        if key not in self._model_bytes:
+            self._model_bytes[key] = len(Fit(model).to_bytes())
+            self.additions += 1
+        return self._model_bytes[key]
 
-        What they do may depend only on the positional arguments of this and all earlier calls.
-        A keyword is a hint that saves work. It may be large, so it is not kept.
-        """
-        return cast(T, _SharedObject(self, cls, arguments)) if self._is_on else cls(*arguments)
-
-    def state(self, state: State) -> State:
-        """Return the same state, with all that `State.advanced` leads to from it shared."""
-        return _SharedState(self, _digest(state), state) if self._is_on else state
-
-    def recall(self, key: bytes, compute: Callable[[], T]) -> T:
-        if key in self._results:
-            self._results.move_to_end(key)
-            return pickle.loads(self._results[key])
-        result = compute()
-        self._results[key] = kept = pickle.dumps(result, 5)  # which keeps arrays read-only
-        self._free_bytes -= len(kept) + _ENTRY_BYTES
-        while self._free_bytes < 0:
-            self._free_bytes += len(self._results.popitem(last=False)[1]) + _ENTRY_BYTES
-        return result
-
-
-class _SharedObject:
-    def __init__(self, work: SharedWork, cls: Callable[..., Any], arguments: tuple) -> None:
-        self._work, self._key, self._object = work, _digest(cls, arguments), cls(*arguments)
-        self._skipped: deque[Callable[[], Any]] = deque()
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        def call(*arguments: Any, **hints: Any) -> Any:
-            self._key = _digest(self._key, name, *arguments)
-            self._skipped.append(partial(getattr(self._object, name), *arguments))
-            return self._work.recall(self._key, partial(self._catch_up, hints))
-
-        return call
-
-    def _catch_up(self, hints: dict[str, Any]) -> Any:
-        while len(self._skipped) > 1:
-            self._skipped.popleft()()
-        return self._skipped.pop()(**hints)
-
-
-class _SharedState(State):
-    """Its covariance and step are too large to keep, so they are computed on demand."""
-
-    def __init__(
-        self, work: SharedWork, key: bytes, before: State, taken: tuple[Ints, Floats] | None = None
-    ) -> None:
-        """It is `before`, advanced by the measurements `taken` if there are any."""
-        self._work, self._key, self._before, self._taken = work, key, before, taken
-        # Bytes are unpickled far quicker than arrays.
-        kept = work.recall(
-            key, lambda: (self._whole.trend.tobytes(), self._whole.prediction.tobytes())
+    def central(self, setup: CentralSetup, scenario: Scenario) -> Central | TracedCentral:
+        """Return the central predictors for a run."""
+        if not self.is_on:
+            return Central(setup)
+        # This only picks a trace that is likely to fit. The run checks each slot against it.
+        probes = scenario.model_dump_json(include={"seed", "slots", "probing", "faults"})
+        key = _digest((setup, scenario.first_agent_slot, probes))
+        return TracedCentral(
+            setup, self.traces.get(key), partial(self._keep, key), self._budget_bytes
         )
-        trend, prediction = map(np.frombuffer, kept)
-        vars(self).update(trend=trend, prediction=prediction, model=before.model)
 
-    covariance = cast(Any, property(lambda self: self._whole.covariance))
-    step = cast(Any, property(lambda self: self._whole.step))
-
-    @cached_property
-    def observed(self) -> Ints:
-        assert self._taken
-        return self._taken[0][~np.isnan(self._taken[1])]
-
-    def advanced(self, paths: Ints, measured_ms: Floats) -> State:
-        taken = paths, measured_ms
-        return _SharedState(self._work, _digest(self._key, *taken), self, taken)
-
-    @property
-    def _whole(self) -> State:
-        if not hasattr(self, "_computed"):
-            skipped, state = [], cast(State, self)
-            while isinstance(state, _SharedState) and not hasattr(state, "_computed"):
-                skipped.append(state._taken)
-                state = state._before
-            state = getattr(state, "_computed", state)
-            for taken in filter(None, reversed(skipped)):
-                state = state.advanced(*taken)
-            self._computed = state
-            del self._before  # or it would hold on to every covariance so far
-        return self._computed
+    def _keep(self, key: bytes, trace: CentralTrace) -> None:
+        self.traces.pop(key, None)
+        self.traces[key] = trace
+        self.additions += 1
+        while sum(each.size_bytes for each in self.traces.values()) > self._budget_bytes:
+            oldest = next(iter(self.traces))
+            del self.traces[oldest]
 
 
 class _ByContent(pickle.Pickler):
     """Writes equal values alike, whatever they have cached and whichever parts they share."""
 
     def reducer_override(self, value: Any) -> Any:
-        if (content := _content(value)) is not value:
-            return tuple, content
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return tuple, (value.dtype.str, value.shape, value.tobytes())
         if isinstance(value, csr_array):
             return csr_array, (value.data, value.indices, value.indptr, value.shape)
         if is_dataclass(value) and not isinstance(value, type):
@@ -136,14 +88,9 @@ class _ByContent(pickle.Pickler):
         return NotImplemented
 
 
-def _content(value: Any) -> Any:
-    is_array = isinstance(value, np.ndarray) and not value.dtype.hasobject
-    return (value.dtype.str, value.shape, value.tobytes()) if is_array else value
-
-
-def _digest(*values: Any) -> bytes:
+def _digest(value: object) -> bytes:
     digest = hashlib.sha256()
     pickler = _ByContent(SimpleNamespace(write=digest.update))
     pickler.fast = True  # no references to what was written before
-    pickler.dump(list(map(_content, values)))  # which is quicker than to be called back
+    pickler.dump(value)
     return digest.digest()

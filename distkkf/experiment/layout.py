@@ -11,21 +11,20 @@ import numpy as np
 from distkkf.arrays import Floats
 from distkkf.errors import InputError, suggest
 from distkkf.estimation.filter.kalman import Filter, State
-from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.probing.adaptive import ProbeMemory
 from distkkf.estimation.probing.plan import ProbePlan
 from distkkf.experiment.setup import Experiment
 from distkkf.experiment.timing import Timing
-from distkkf.inputs.topology import ARCS, TAKEN_TWO_WAY, read_neighbour_pairs
+from distkkf.inputs.topology import ARCS, read_neighbour_pairs
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.notices import TakenAsTwoWay
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.network import Links
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
 from distkkf.schemes.context import CommonKnowledge
-from distkkf.schemes.fit import Fit
-from distkkf.schemes.repair import Shared
+from distkkf.schemes.repair import SharedState
 
 _SLOTS_TO_SETTLE = 10
 
@@ -63,7 +62,6 @@ class Layout:
             probe_plan,
             self.graph,
             experiment.scheme.options,
-            experiment.scheme.parts,
             scenario.consensus,
             scenario.links.slot_ms,
             timing.delivery(experiment.scheme.delivery),
@@ -89,8 +87,10 @@ class Layout:
         experiment, links = self._experiment, self._experiment.scenario.links
         if not (experiment.first_slot or experiment.scenario.model.file):
             return None
-        sizes = experiment.shared_work(_body_bytes, experiment.model, first_state)
-        return (len(self.graph) - 1) * sum(map(links.wire_bytes, sizes))
+        model_bytes = experiment.shared_work.model_bytes(experiment.model)
+        state_bytes = len(SharedState(first_state).to_bytes(experiment.model))
+        edges = len(self.graph) - 1
+        return edges * (links.wire_bytes(model_bytes) + links.wire_bytes(state_bytes))
 
     def _neighbour_graph(self, latency_ms: Floats) -> NeighbourGraph:
         settings, agents = self._experiment.scenario.consensus, range(len(self._agents))
@@ -140,26 +140,26 @@ class Layout:
 
     def _directed_links(self) -> list[tuple[int, int]]:
         """Return the pairs that a directed topology's links join, with only routers between."""
-        experiment, number = self._experiment, {name: at for at, name in enumerate(self._agents)}
+        experiment = self._experiment
         if ARCS not in experiment.network.graph.graph:
             raise InputError(
                 "consensus.directed: the topology's links have no direction; give a directed "
                 'graph, or set consensus.neighbours to a file or to "ring"'
             )
-        experiment.warnings[:] = [w for w in experiment.warnings if not w.endswith(TAKEN_TWO_WAY)]
-        arcs, pairs = nx.DiGraph(experiment.network.graph.graph[ARCS]), []
+        experiment.warnings[:] = [
+            warning for warning in experiment.warnings if not isinstance(warning, TakenAsTwoWay)
+        ]
+        number = {name: agent for agent, name in enumerate(self._agents)}
+        arcs = nx.DiGraph(experiment.network.graph.graph[ARCS])
+        pairs = []
         for name in number.keys() & arcs.nodes:
+            # From this agent on, only routers pass a message on.
             onward = nx.subgraph_view(
-                arcs, filter_edge=lambda a, _, me=name: a == me or a not in number
+                arcs, filter_edge=lambda tail, _, me=name: tail == me or tail not in number
             )
-            pairs += [
-                (number[name], number[end]) for end in nx.descendants(onward, name) & number.keys()
-            ]
+            reached = nx.descendants(onward, name) & number.keys()
+            pairs += [(number[name], number[end]) for end in reached]
         return pairs
-
-
-def _body_bytes(model: Model, state: State) -> tuple[int, int]:
-    return len(Fit(model).to_bytes()), len(Shared(state).to_bytes(model))
 
 
 def _spanning_tree(latency_ms: Floats) -> nx.Graph:

@@ -1,7 +1,5 @@
 """From a scenario to what a run needs: the network, the trace and the model."""
 
-import hashlib
-import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -50,7 +48,6 @@ class OwnData:
     graph: nx.Graph | None = None
     delays: Any = None
     paths: Sequence[str] | None = None
-    last_fit: dict[bytes, Model] = field(default_factory=dict)  # kept from run to run, by its input
     shared_work: SharedWork = field(default_factory=SharedWork)
 
     @property
@@ -65,7 +62,7 @@ class Experiment:
 
     def __init__(self, scenario: Scenario, own: OwnData | None = None) -> None:
         own, delays = own or OwnData(), scenario.delays
-        self._from_python, self._last_fit = own.keys, own.last_fit
+        self._from_python = own.keys
         self.shared_work = own.shared_work
         pins = current_pins(scenario, own.keys)
         check_pins(scenario, pins)
@@ -295,11 +292,7 @@ class Experiment:
                 f"model.training_slots: {self.training_slots} is more than the {self.slots} slots"
             )
         fit = partial(self._fitter(), self.training.probed_ms)
-        key = hashlib.sha256(pickle.dumps(fit)).digest()
-        if key not in self._last_fit:
-            self._last_fit.clear()
-            self._last_fit[key] = fit(progress=progress)
-        return self._last_fit[key]
+        return self.shared_work.fitted(inputs=fit, fit=partial(fit, progress=progress))
 
     def _read_model(self) -> Overlap | None:
         file, names = self.scenario.model.file, self.network.path_names

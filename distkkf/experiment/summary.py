@@ -36,7 +36,8 @@ def summarize(
     scenario, network = experiment.scenario, experiment.network
     run = {name: column[table["training"] == 0] for name, column in table.items()}
     consensus, agents, slots_run = scenario.consensus, len(network.agents), len(run["slot"])
-    scheme, judge, stride = experiment.scheme, observer.judge, observer.recorder.stride
+    scheme, check, stride = experiment.scheme, observer.check, observer.recorder.stride
+    failure = check.failure
     options = {name: value for name, value in scheme.options if type(value) in (int, float)}
     training_bytes = int(table["training_bytes"].sum() + table["wire_bytes"] @ table["training"])
     fit_slots = experiment.learning.fit_slots if experiment.learning else ()
@@ -59,21 +60,22 @@ def summarize(
         "slots": observer.slots_done,
         "training_slots": observer.slots_done - slots_run,
         "partial": observer.slots_done < experiment.slots,
-        "scheme": judge.as_run.label,
-        "promise": judge.as_run.promise,
+        "scheme": check.as_run.label,
+        "promise": check.as_run.promise,
         "protocol": consensus.protocol if "protocol" in scheme.reads else None,
         "step": scheme.step,
         "parameters": options | observer.parameters,
         "neighbour_pairs": len(layout.graph.edges),
         "filter_size": experiment.model.coordinates,
         "tolerance_ms": consensus.tolerance_ms,
-        "within_tolerance": judge.within_tolerance,
-        "failure": judge.failure,
+        "within_tolerance": check.within_tolerance,
+        "failure": failure.sentence if failure else None,
+        "failure_kind": failure.kind.value if failure else None,
         "max_deviation_ms": _largest(table["deviation_ms"]),
         "max_unflagged_deviation_ms": _largest(table["unflagged_deviation_ms"]),
         "max_side_deviation_ms": _largest(table["side_deviation_ms"]),
-        "availability": judge.availability,
-        "exact_share": judge.exact_share,
+        "availability": check.availability,
+        "exact_share": check.exact_share,
         "degraded": int(table["agents_degraded"].sum()),
         **measures,
         **others,
@@ -89,7 +91,7 @@ def summarize(
         "overruns": int(run["overrun"].sum()),
         "slot_stride": stride,
         "notes": notes,
-        "warnings": experiment.warnings + judge.as_run.warnings + judge.warnings() + remarks,
+        "warnings": experiment.warnings + check.warnings() + remarks,
         "versions": {"python": platform.python_version()}
         | installed_versions()
         | plugin_versions(scenario, scheme),

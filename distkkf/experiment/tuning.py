@@ -5,6 +5,7 @@ measured there, and are scored on the rest. These runs are no part of the result
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from numbers import Real
@@ -16,6 +17,7 @@ from distkkf.arrays import Floats, Ints, RandomStream, generator
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
+from distkkf.notices import TunedToEdge
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.runtime.simulated.driver import SimulatedDriver
@@ -27,20 +29,21 @@ _MOST_SLOTS = 300
 _LEAST_SHARE_SCORED = 0.25
 
 
-def tuned_options(experiment: Experiment, layout: Layout) -> dict[str, Any]:
-    """Return the best value of each open option; nothing if there is no training to go by."""
-    scheme, given = experiment.scheme, experiment.scenario.scheme.options
+def tune_options(experiment: Experiment, layout: Layout) -> None:
+    """Give each option that the user left open its best value, if there is training to go by."""
+    scheme = experiment.scheme
+    given = experiment.scenario.scheme.options
     open_options = {name: values for name, values in scheme.candidates.items() if name not in given}
+    if not open_options:
+        return
     training_ms = experiment.training.all_ms
     first = len(training_ms) - min(_MOST_SLOTS, len(training_ms) // 2)
-    if not open_options:
-        return {}
     if np.isnan(training_ms[first:]).all():
         names = " and ".join(open_options)
         experiment.warnings.append(
             f"{scheme.label} has its default {names}: no training to choose by"
         )
-        return {}
+        return
     trial = _trial(experiment, layout, training_ms, first)
 
     def error_ms2(choice: dict[str, Any]) -> float:
@@ -49,20 +52,26 @@ def tuned_options(experiment: Experiment, layout: Layout) -> dict[str, Any]:
         with np.errstate(over="ignore", invalid="ignore"):  # a candidate may well blow up
             return _squared_error_ms2(deployment, training_ms)
 
-    choices = product(*open_options.values())
-    best = min((dict(zip(open_options, values, strict=True)) for values in choices), key=error_ms2)
+    combinations = product(*open_options.values())
+    choices = (dict(zip(open_options, values, strict=True)) for values in combinations)
+    best = min(choices, key=error_ms2)
+    scheme.options = scheme.options.model_copy(update=best)
     for name, values in open_options.items():
-        is_ordered = all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
-        if is_ordered and best[name] in (min(values), max(values)):
-            experiment.notes.append(
-                f"The best {name} on training slots, {best[name]:g}, is at the edge of its grid, "
-                f"{min(values):g} to {max(values):g}"
-            )
-    return best
+        if _is_at_edge(best[name], values):
+            experiment.notes.append(TunedToEdge.of(name, best[name], min(values), max(values)))
+    settings = ", ".join(f"{name} = {value!r}" for name, value in best.items())
+    experiment.notes.append(f"Chosen on training slots: {settings}")
+
+
+def _is_at_edge(best: Any, values: Sequence[Any]) -> bool:
+    is_ordered = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    return is_ordered and best in (min(values), max(values))
 
 
 def _trial(experiment: Experiment, layout: Layout, training_ms: Floats, first: int) -> Deployment:
-    kkf, plan = Filter(experiment.model), experiment.probe_plan
+    """Return agents for the training slots from `first` on, with sound links."""
+    kkf = Filter(experiment.model)
+    plan = experiment.probe_plan
     state = kkf.start()
     for measured_ms in training_ms[:first]:
         state = kkf.update(kkf.predict(state), np.arange(len(measured_ms)), measured_ms)
@@ -86,15 +95,16 @@ def _trial(experiment: Experiment, layout: Layout, training_ms: Floats, first: i
 
 
 def _squared_error_ms2(deployment: Deployment, training_ms: Floats) -> float:
-    driver, model, total_ms2 = SimulatedDriver(deployment), deployment.knowledge.model, 0.0
+    driver = SimulatedDriver(deployment)
+    model = deployment.knowledge.model
+    total_ms2 = 0.0
     for slot in range(deployment.knowledge.first_slot, len(training_ms)):
         result = driver.run_slot(slot, training_ms[slot])
         scored = ~np.isnan(training_ms[slot])
         scored[result.probed] = False
         for report in result.reports.values():
-            total_ms2 += np.square(
-                (report.prediction.delays_ms(model) - training_ms[slot])[scored]
-            ).sum()
+            errors_ms = report.prediction.delays_ms(model) - training_ms[slot]
+            total_ms2 += np.square(errors_ms[scored]).sum()
         if not np.isfinite(total_ms2):
             return np.inf
     return total_ms2

@@ -25,12 +25,12 @@ from distkkf.inputs.link_values import (
 from distkkf.network.generated import ORIGIN
 from distkkf.network.names import Pair, clean_name
 from distkkf.network.network import DEFAULT_LATENCY_MS, FIBRE_KM_PER_MS
+from distkkf.notices import TakenAsTwoWay
 from distkkf.scenario.arguments import wrong_type
 from distkkf.text import counted, listed, place, quoted
 
 MAX_NODES = 100_000
 
-TAKEN_TWO_WAY = "it is directed, but every link is taken as two-way"
 ARCS = "arcs"  # the attribute in which a graph that was directed keeps its links' directions
 
 _EXPECTED_GRAPH = "a networkx graph, as from nx.from_numpy_array or nx.Graph(edges)"
@@ -48,7 +48,9 @@ def load_topology(source: str | nx.Graph) -> tuple[nx.Graph, list[str]]:
     raw = source if isinstance(source, nx.Graph) else _read(str(source), warnings)
     if not 0 < len(raw) <= MAX_NODES:
         raise InputError(f"{origin}: {len(raw):,} nodes; a topology may have 1 to {MAX_NODES:,}")
-    mended = [TAKEN_TWO_WAY] if raw.is_directed() else []
+    if raw.is_directed():
+        warnings.append(TakenAsTwoWay.of(origin))
+    mended: list[str] = []
     names = _node_names(raw, mended, use_labels=raw is not source)
     graph = nx.Graph()
     for node, attributes in raw.nodes(data=True):
@@ -76,7 +78,7 @@ def read_neighbour_pairs(
     """
     raw = read_graph_file(path, [] if warnings is None else warnings, one_way)
     if raw.is_directed() and not one_way and warnings is not None:
-        warnings.append(f"{place(path)}: {TAKEN_TWO_WAY}")
+        warnings.append(TakenAsTwoWay.of(place(path)))
     names = _node_names(raw, [], use_labels=True)
     links = (raw.to_directed() if one_way else raw).edges()
     pairs = ((names[one], names[other]) for one, other in links if one != other)

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel
 
+from distkkf.notices import TunedToEdge
 from distkkf.results.run import RunRecord, failure_of
 
 Figure = int | float | None
@@ -13,8 +14,16 @@ METRIC = "metric_"  # before the name of a value that the nodes recorded
 
 _LEADING = ("agents", "paths", "slots", "training_slots", "max_deviation_ms")
 _PER_SLOT = ("messages", "payload_bytes", "wire_bytes", "link_bytes", "probe_bytes")
-_NOT_FIGURES = ("format", "ranks", "slot_stride", "within_tolerance", "failure", "protocol", "step")
-_AT_EDGE = "at the edge of its grid"  # in a run's note on an option that it tuned
+_NOT_FIGURES = (
+    "format",
+    "ranks",
+    "slot_stride",
+    "within_tolerance",
+    "failure",
+    "failure_kind",
+    "protocol",
+    "step",
+)
 
 
 class Outcome(BaseModel, frozen=True):
@@ -73,13 +82,14 @@ class Outcome(BaseModel, frozen=True):
             stopped = f"a signal stopped it after {summary['slots']:,} slots"
             return cls.failure(summary["failure"] or stopped)
         failure = failure_of(summary)
+        at_edge = [note for note in summary["notes"] if isinstance(note, TunedToEdge)]
         return cls(
             status="missed" if failure else "ok",
             error=failure or "",
             figures=_figures(run),
             convergence_ms=_convergence_ms(run),
             judged=summary["within_tolerance"] is not None,
-            warnings=summary["warnings"] + [note for note in summary["notes"] if _AT_EDGE in note],
+            warnings=summary["warnings"] + at_edge,
             versions=summary["versions"],
         )
 

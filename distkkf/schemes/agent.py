@@ -6,83 +6,153 @@ the slot, and gets a report.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from distkkf.arrays import Floats, Ints
-from distkkf.estimation.filter.kalman import State
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.schemes.checked_node import CheckedNode
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.node import Node
-from distkkf.schemes.report import Prediction, Report, Status
+from distkkf.schemes.plugin_checks import as_prediction
+from distkkf.schemes.report import Report, Status
+from distkkf.schemes.steps import SlotEnd, Step
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.membership import Membership, PeerMemory
+from distkkf.transport.restarting import RestartingMailbox
 
 Session = Mailbox[Any] | Membership[Any]
 
 
 class Agent:
+    """One measuring node, from its start until it crashes. It runs its steps, then its node."""
+
     not_stored: ClassVar = ("session",)  # in a checkpoint
 
-    def __init__(self, context: NodeContext, node: Node, tag_bytes: int = 0) -> None:
-        self.context, self.node, self._tag_bytes = context, node, tag_bytes
+    def __init__(
+        self,
+        context: NodeContext,
+        node: Node,
+        steps: Sequence[Step] = (),
+        *,
+        is_users: bool = False,
+        tag_bytes: int = 0,
+        mends_disagreements: bool = False,
+    ) -> None:
+        """`is_users` says that the node runs a user's code, which is then checked.
+
+        With `tag_bytes`, messages carry a checksum of their subject. Tags that differ end the run,
+        unless the agent `mends_disagreements` by starting the slot again.
+        """
+        self.context = context
+        self.node = node
+        self._runs = CheckedNode(node, context) if is_users else node
+        self._steps = tuple(steps)
+        self._tag_bytes = tag_bytes
+        self._mends_disagreements = mends_disagreements
         self._peers = PeerMemory()
 
     def choose_probes(self, slot: int) -> Ints:
-        context, node = self.context, self.node
+        """Begin a slot, and return the paths that this agent probes in it."""
+        context = self.context
         context.cache.open_slot(slot)
+        context.slot = slot
         context.report = Report()
-        node.slot, (node.probes, context.fair) = slot, context.picks(slot, node.state)
-        return node.choose_probes(slot)
+        context.probes, context.fair = context.picks(slot, self.node.state)
+        context.paths = context.paths_of(context.me)
+        context.paths = self._runs.choose_probes(slot)  # by default it keeps those
+        return context.paths.copy()  # so that no node can change what it is said to have probed
 
     def open(self, measured_ms: Floats, traces_rounds: bool = False) -> Session:
+        """Take the values of its probes, and start to talk."""
         context = self.context
-        self.node.measured_ms, self._traces_rounds = measured_ms, traces_rounds
+        knowledge = context.knowledge
+        context.measured_ms = measured_ms
+        context.taken = context.paths, measured_ms
+        self._traces_rounds = traces_rounds
         self.session: Session
-        if timeouts := context.knowledge.timeouts:
-            whole, history = context.knowledge.graph, context.history.to_bytes()
-            self.session = Membership(context.me, whole, self.start, timeouts, self._peers, history)
+        if knowledge.timeouts:  # then agents can fail, and it starts again without them
+            self.session = Membership(
+                context.me,
+                knowledge.graph,
+                self._start,
+                knowledge.timeouts,
+                self._peers,
+                context.history.to_bytes(),
+            )
         else:
-            self.session = self.start(frozenset(), True, 0.0)
+            self.session = self._start(frozenset(), True, 0.0)
         return self.session
 
     def close(self) -> Report:
-        session, report, whole = self.session, self.context.report, self.context.knowledge.graph
-        estimate = self.estimate(session.outcome)
-        report.prediction, report.rounds = self.prediction_of(estimate), self.node.rounds
+        """End the slot with a prediction from whatever was heard."""
+        report = self.context.report
+        end = self._how_it_ended()
+        estimate: Any = self._runs.estimate(end.heard)
+        report.prediction = as_prediction(estimate, self.context.knowledge.model)
         report.trend = None if report.prediction.on_paths else estimate.trend
-        report.agreed_at_ms, report.awaited = session.done_at_ms, session.awaited()
-        report.absent, report.idle = session.graph.absent, session.is_idle
-        if not (report.shortfall or math.isnan(session.done_at_ms)):
-            report.status = (
-                Status.AGREED if 2 * len(session.graph) > len(whole) else Status.MINORITY
-            )
+        report.rounds = self.node.rounds
+        for step in self._steps:
+            step.after_estimate(end)
+        self._report_session(report)
         return report
 
-    def start(self, absent: frozenset[int], in_step: bool, now_ms: float) -> Mailbox:
+    def _start(self, absent: frozenset[int], in_step: bool, now_ms: float) -> Mailbox:
         """Start talking, or start again, among the agents that are not absent."""
-        context, graph = self.context, self.context.knowledge.graph
-        if graph.centre in absent:  # nobody can stand in for it
-            absent = frozenset(graph.members) - {context.me}
-        mailbox = self.new_mailbox(
-            context.cache.lasting(graph.without, absent) if absent else graph
-        )
-        mailbox.in_step, context.report.metrics = in_step, {}
-        context.report.by_round = {} if self._traces_rounds else None
-        mailbox.start(self.talk(mailbox), now_ms)
+        mailbox = self._new_mailbox(self._graph_without(absent))
+        mailbox.in_step = in_step
+        self.context.report.metrics = {}
+        self.context.report.by_round = {} if self._traces_rounds else None
+        mailbox.start(self._talk(mailbox), now_ms)
         return mailbox
 
-    def new_mailbox(self, graph: NeighbourGraph) -> Mailbox:
+    def _graph_without(self, absent: frozenset[int]) -> NeighbourGraph:
+        whole = self.context.knowledge.graph
+        if whole.centre in absent:  # nobody can stand in for it
+            absent = self._others()
+        return self.context.cache.lasting(whole.without, absent) if absent else whole
+
+    def _others(self) -> frozenset[int]:
+        return frozenset(self.context.knowledge.graph.members) - {self.context.me}
+
+    def _new_mailbox(self, graph: NeighbourGraph) -> Mailbox:
         me, knowledge = self.context.me, self.context.knowledge
-        if pacing := knowledge.pacing:
-            return DatagramMailbox(me, graph, pacing.deadline_ms)
+        if knowledge.pacing:
+            return DatagramMailbox(me, graph, knowledge.pacing.deadline_ms)
+        if self._mends_disagreements:
+            return RestartingMailbox(me, graph, knowledge.slack_ms, self._talk)
         return Mailbox(me, graph, self._tag_bytes, knowledge.slack_ms)
 
-    def talk(self, mailbox: Mailbox, /) -> Conversation[Any]:
-        return self.node.talk(mailbox)
+    def _talk(self, mailbox: Mailbox) -> Conversation[Any]:
+        if not self._steps:  # each generator around the node's would cost time for every message
+            return self._runs.talk(mailbox)
+        return self._talk_after_steps(mailbox)
 
-    def estimate(self, heard: Any) -> Any:
-        return self.node.estimate(heard)
+    def _talk_after_steps(self, mailbox: Mailbox) -> Conversation[Any]:
+        for step in self._steps:
+            step.start_over()
+        for step in self._steps:
+            yield from step.before_talk(mailbox)
+        return (yield from self._runs.talk(mailbox))
 
-    def prediction_of(self, estimate: State) -> Prediction:
-        return Prediction(estimate.prediction)
+    def _how_it_ended(self) -> SlotEnd:
+        heard = self.session.outcome
+        if all(step.accepts(heard) for step in self._steps):
+            return SlotEnd(heard, self.session.graph.members)
+        alone: Mailbox = Mailbox(self.context.me, self._graph_without(self._others()))
+        alone.start(self._talk(alone), 0.0)
+        return SlotEnd(alone.outcome, alone.graph.members, went_alone=True, rejected=heard)
+
+    def _report_session(self, report: Report) -> None:
+        session = self.session
+        report.agreed_at_ms = session.done_at_ms
+        report.awaited = session.awaited()
+        report.absent = session.graph.absent
+        report.idle = session.is_idle
+        if report.shortfall or math.isnan(session.done_at_ms):
+            report.status = Status.UNAGREED
+        elif self.context.knowledge.is_majority(session.graph):
+            report.status = Status.AGREED
+        else:
+            report.status = Status.MINORITY

@@ -1,10 +1,13 @@
 """What the framework keeps for an agent: what all are told at first, and its own bookkeeping."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sized
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from distkkf.arrays import Mask
-from distkkf.estimation.filter.kalman import State
+import numpy as np
+
+from distkkf.arrays import Floats, Ints, Mask
+from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory
@@ -23,7 +26,10 @@ from distkkf.transport.mailbox import Lossless
 
 @dataclass(frozen=True, eq=False)
 class CommonKnowledge:
-    """Read-only. It holds no measurement of a slot in which agents run."""
+    """What all agents are told before their first slot.
+
+    It is read-only, and holds no measurement of a slot in which agents run.
+    """
 
     model: Model
     seed: int
@@ -32,10 +38,10 @@ class CommonKnowledge:
     probe_plan: ProbePlan
     graph: NeighbourGraph
     options: Any  # the scheme's settings
-    parts: Any  # what the scheme has chosen by them, if anything
     settings: ConsensusSettings
     slot_ms: float
-    delivery: Lossless | Timeouts | Pacing  # the second is acknowledged, and the third datagrams
+    # Messages that are never lost, that are acknowledged and repeated, or that are datagrams.
+    delivery: Lossless | Timeouts | Pacing
     first_memory: ProbeMemory | None  # of adaptive probing, as training ends
     first_uncertainty: Uncertainty | None  # likewise, if agents are to follow it
     learning: Learning | None  # if agents fit the model
@@ -52,28 +58,56 @@ class CommonKnowledge:
     def pacing(self) -> Pacing | None:
         return self.delivery if isinstance(self.delivery, Pacing) else None
 
+    def is_majority(self, members: Sized) -> bool:
+        return 2 * len(members) > len(self.graph)
 
-@dataclass(eq=False)
+
 class NodeContext:
-    """One agent's. It lives beside the node, so no attribute of a plug-in can collide with it."""
-
-    me: int
-    knowledge: CommonKnowledge
-    cache: Cache
-    probe_memory: ProbeMemory | None = None
-    history: History = field(default_factory=History)  # only repairing agents extend it
-    fit: Fit | None = None  # if agents fit the model: the one that this agent goes by
-    fair: Mask | None = None  # of this slot's picks
-    report: Report = field(default_factory=Report)  # of this slot, filled in as it goes
+    """What the framework keeps for one agent. The node reads from it, and holds none of it."""
 
     not_stored: ClassVar = ("report",)  # in a checkpoint
 
-    @property
-    def model(self) -> Model:
-        return self.fit.model if self.fit else self.knowledge.model
+    def __init__(
+        self,
+        me: int,
+        knowledge: CommonKnowledge,
+        cache: Cache,
+        probe_memory: ProbeMemory | None = None,
+    ) -> None:
+        self.me = me
+        self.knowledge = knowledge
+        self.cache = cache
+        self.options = knowledge.options
+        self.graph = knowledge.graph
+        self.owner = knowledge.probe_plan.owner
+
+        # These last from slot to slot.
+        self.probe_memory = probe_memory
+        self.history = History()  # only agents that repair their state extend it
+        self.fit: Fit | None = None  # if agents fit the model: the one that this agent goes by
+        self.model = knowledge.model
+        self.filter = Filter(self.model)
+
+        # These are of the current slot, and `Node` describes most of them.
+        self.slot = knowledge.first_slot
+        self.probes: Ints = np.empty(0, dtype=np.intp)
+        self.paths: Ints = self.probes
+        self.measured_ms: Floats = np.empty(0)
+        self.fair: Mask | None = None  # which of `probes` are a fair sample; None: all
+        self.taken = self.paths, self.measured_ms  # as probed, even if a repair changes `probes`
+        self.report = Report()  # filled in as the slot goes
+
+    def adopt_fit(self, fit: Fit) -> None:
+        self.fit = fit
+        self.model = fit.model
+        self.filter = Filter(fit.model)
+
+    def paths_of(self, agent: int) -> Ints:
+        return self.probes[self.owner[self.probes] == agent]
 
     def picks(self, slot: int, state: State | None = None) -> Picks:
         """Return all agents' probes. Only agents that share a `state` choose by its covariance."""
-        plan, memory = self.knowledge.probe_plan, self.probe_memory and self.probe_memory.packed
+        plan = self.knowledge.probe_plan
+        memory = self.probe_memory.packed if self.probe_memory else None
         covariance = state.covariance if plan.reads_covariance and state else None
         return self.cache(plan.pick, slot, self.model, covariance, self.history.absent, memory)

@@ -13,7 +13,7 @@ _HISTORY = struct.Struct("<QQ")
 
 
 class History(NamedTuple):
-    """When two states meet, that with the greater history prevails."""
+    """A short name for the measurements behind a state. Of two states, the greater name wins."""
 
     weight: int = 0  # the agents that took part, summed over the slots
     digest: int = 0
@@ -22,11 +22,13 @@ class History(NamedTuple):
     def extended(
         self, slot: int, members: tuple[int, ...], agents: int, observed: Ints
     ) -> "History":
+        """Return the history after a slot in which these members shared the paths `observed`."""
         record = np.concatenate([[slot, len(members)], members, observed]).astype("<i8").tobytes()
         digest = hashlib.blake2b(self.to_bytes() + record, digest_size=8).digest()
+        absent: tuple[int, ...] = ()
         # A minority knows of none that is absent: it may be the one that is cut off.
-        others = sorted(set(range(agents)) - set(members)) if len(members) < agents else []
-        absent = tuple(others) if 2 * len(members) > agents else ()
+        if agents / 2 < len(members) < agents:
+            absent = tuple(sorted(set(range(agents)) - set(members)))
         return History(self.weight + len(members), int.from_bytes(digest, "little"), absent)
 
     def to_bytes(self) -> bytes:

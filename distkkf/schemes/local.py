@@ -6,12 +6,17 @@ from distkkf.schemes.scheme import Scheme
 
 
 class LocalNode(Node):
+    """Updates its filter with its own probes."""
+
     def estimate(self, heard: None) -> State:
-        self.rounds, self.state = 0, self.update_alone()
+        self.rounds = 0
+        self.state = self.update_alone()
         return self.state
 
 
 class Local(Scheme):
+    """The baseline with no communication."""
+
     promise = "near"
     delivery = "datagram"  # it waits for nobody
     Node = LocalNode

@@ -2,39 +2,82 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from distkkf.arrays import Floats, Ints, RandomStream, generator
 from distkkf.estimation.filter.kalman import Filter, State
-from distkkf.schemes.context import NodeContext
-from distkkf.schemes.slips import as_metric, as_prediction
+from distkkf.estimation.filter.model import Model
+from distkkf.network.neighbours import NeighbourGraph
+from distkkf.schemes.cache import Cache
+from distkkf.schemes.context import CommonKnowledge, NodeContext
+from distkkf.schemes.plugin_checks import as_metric, as_prediction
 from distkkf.transport.mailbox import Conversation, Mailbox
+
+T = TypeVar("T")
+
+GIVEN_EACH_SLOT = ("slot", "probes", "paths", "measured_ms")
+
+
+class _Given(Generic[T]):
+    """An attribute of a node that is read from its agent's context, and not kept on the node."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, node: "Node | None", owner: type) -> T:
+        if node is None:
+            return self  # type: ignore[return-value]
+        return getattr(node._distkkf_context, self._name)
 
 
 class Node(ABC):
-    """One agent. Its attributes last from slot to slot, but not through a crash."""
+    """What one agent does in a slot: it talks to its neighbours, and then predicts.
 
-    slot: int
-    probes: Ints
+    Its attributes are its author's. They last from slot to slot, but not through a crash.
+    """
+
+    me = _Given[int]()
+    knowledge = _Given[CommonKnowledge]()
+    options = _Given[Any]()
+    model = _Given[Model]()
+    filter = _Given[Filter]()
+    graph = _Given[NeighbourGraph]()
+    owner = _Given[Ints]()
+    cache = _Given[Cache]()
+
+    slot = _Given[int]()
+    probes = _Given[Ints]()
     """Every path that some agent is to probe in this slot, in rising order."""
-    paths: Ints
+    paths = _Given[Ints]()
     """This agent's own among them."""
-    measured_ms: Floats
+    measured_ms = _Given[Floats]()
     """The values of `paths`; NaN for a lost probe."""
 
-    def __init__(self, seat: NodeContext) -> None:
-        self._distkkf_context = seat
-        self.me, self.knowledge, self.cache = seat.me, seat.knowledge, seat.cache
-        self.options, self.model = self.knowledge.options, self.knowledge.model
-        self.graph, self.owner = self.knowledge.graph, self.knowledge.probe_plan.owner
-        self.filter, self.state = Filter(self.model), self.knowledge.first_state
+    _distkkf_hidden: ClassVar[frozenset[str]] = frozenset()
+
+    def __init_subclass__(cls) -> None:
+        """What a node is given goes before a class attribute of the same name."""
+        super().__init_subclass__()
+        for name, given in vars(Node).items():
+            if isinstance(given, _Given) and getattr(cls, name) is not given:
+                setattr(cls, name, given)
+                cls._distkkf_hidden |= {name}
+
+    def __init__(
+        self, context: NodeContext | None = None, *, seat: NodeContext | None = None
+    ) -> None:
+        """`seat` is another name for `context`."""
+        context = context or seat
+        if context is None:
+            raise TypeError("Node.__init__ takes the context that your own __init__ is given")
+        self._distkkf_context = context
+        self.state: State = context.knowledge.first_state
         self.rounds: int | None = None
 
     def choose_probes(self, slot: int) -> Ints:
         """Return the paths to probe. They must be this agent's own."""
-        self.paths = self.paths_of(self.me)
         return self.paths
 
     def talk(self, mailbox: Mailbox) -> Conversation[Any]:
@@ -53,7 +96,7 @@ class Node(ABC):
 
     def paths_of(self, agent: int) -> Ints:
         """Return the paths that an agent is to probe in this slot."""
-        return self.probes[self.owner[self.probes] == agent]
+        return self._distkkf_context.paths_of(agent)
 
     def update_alone(self) -> State:
         """Return what `state` becomes with only this agent's own measurements."""
@@ -73,5 +116,6 @@ class Node(ABC):
     def record_round(self, estimate: State | Floats) -> None:
         """Note what `estimate` would return after one more round, for the convergence plot."""
         context = self._distkkf_context
-        if (by_round := context.report.by_round) is not None:
+        by_round = context.report.by_round
+        if by_round is not None:
             by_round[len(by_round) + 1] = as_prediction(estimate, context.knowledge.model)

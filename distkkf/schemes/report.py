@@ -27,6 +27,8 @@ class Shortfall(Enum):
 
 
 class Prediction(NamedTuple):
+    """An agent's prediction of every path, in whichever form is the shorter."""
+
     values: Floats  # in the coordinates of the run's model, or else `on_paths`
     on_paths: bool = False
 
@@ -36,6 +38,8 @@ class Prediction(NamedTuple):
 
 @dataclass(slots=True)
 class Report:
+    """One agent's account of one slot: its prediction, and how it got there."""
+
     prediction: Prediction = field(init=False)
     status: Status = Status.UNAGREED
     shortfall: Shortfall | None = None

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, ClassVar, NamedTuple, get_args
 
 from distkkf.arrays import Ints
-from distkkf.errors import InputError
+from distkkf.errors import InputError, SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.quantiser import Quantiser
@@ -14,8 +14,7 @@ from distkkf.scenario.options import Options, Promise, check_promise, parse_opti
 from distkkf.scenario.schema import ConsensusSettings, Delivery, SchemeSettings
 from distkkf.schemes import node
 from distkkf.schemes.agent import Agent
-from distkkf.schemes.checked_agent import CheckedAgent
-from distkkf.schemes.checker import Checker
+from distkkf.schemes.checker import Checker, DatagramChecker
 from distkkf.schemes.context import NodeContext
 
 # The keys of [consensus] that hold for every scheme.
@@ -27,7 +26,7 @@ KEYS_BY_DELIVERY = {
 
 
 class Sizes(NamedTuple):
-    """How large a run is."""
+    """How large a run is, for the estimate of its memory."""
 
     agents: int
     neighbour_pairs: int
@@ -48,7 +47,10 @@ class AsRun(NamedTuple):
 
 
 class Scheme:
-    """Subclass this, with a nested `Node`. docs/plugins.md describes what else may be declared."""
+    """A distributed filter: its `Node`, its settings, and what it promises.
+
+    Subclass this, with a nested `Node`. docs/plugins.md describes what else may be declared.
+    """
 
     promise: Promise = "near"
     delivery: Delivery = "reliable"
@@ -63,17 +65,16 @@ class Scheme:
     needs_centre = False
     """Whether it runs on a star around `consensus.centre`, not on the neighbour graph."""
     uses_timers = True
+    """False if its nodes wait only for messages. Saying so only makes MPI quicker."""
     depends_on_order = False
     """Whether the order in which neighbours are heard can matter, even without timers."""
     step: float | None = None
     """How coarsely agents round what they share, if they do."""
     takes_one_way_links = False
-    agent_class: ClassVar[type[Agent]] = Agent
     needs_dense_model: str | None = None
     """Why it cannot run on a structured model, if so. This starts with the key to change."""
-    parts: Any = None
-    """What it has chosen by its settings. Its nodes find it in their `knowledge`."""
     cannot_learn: str | None = "they share no one state that a new model could go on from"
+    """Why its agents cannot fit the model themselves; None if they can."""
     holds_all_values = False
     """Whether agents that agree hold the same measured values, to the bit."""
 
@@ -83,7 +84,8 @@ class Scheme:
             raise InputError(f"scheme.name: {type(self).__name__} needs a nested class Node")
         self.consensus = consensus
         self.options = parse_options(self.Options, settings.options, "scheme.options")
-        for name in sorted(set(self.candidates) - set(self.Options.model_fields)):
+        if unknown := self.candidates.keys() - self.Options.model_fields.keys():
+            name = min(unknown)
             raise InputError(f"{type(self).__name__}.candidates: there is no option {name!r}")
         self.label = settings.name.rpartition(":")[2]
         self._check_links()
@@ -91,14 +93,14 @@ class Scheme:
     def _check_links(self) -> None:
         if self.delivery not in get_args(Delivery):
             raise InputError(f"{self.label}.delivery: it must be 'reliable' or 'datagram'")
-        if self.consensus.delivery == "datagram" != self.delivery:
-            raise InputError(
+        if self.consensus.delivery == "datagram" and self.delivery != "datagram":
+            raise SettingsClash(
                 f"consensus.delivery: {self.label} waits for each of its messages, so one that was "
                 'lost would stop it; on datagrams use the scheme "epidemic", or "agreed-sum" with '
                 "admm or push-sum"
             )
         if self.consensus.directed and not self.takes_one_way_links:
-            raise InputError(
+            raise SettingsClash(
                 f"consensus.directed: {self.label} needs answers from its neighbours; "
                 'consensus.protocol = "push-sum" does not'
             )
@@ -111,15 +113,14 @@ class Scheme:
     def check_model(self, model: Model, state: State) -> None:
         """Raise InputError if agents cannot run this model from this state."""
 
-    def node(self, seat: NodeContext) -> node.Node:
-        return self.Node(seat)
+    def node(self, context: NodeContext) -> node.Node:
+        return self.Node(context)
 
     def new_agent(self, context: NodeContext) -> Agent:
-        is_checked = self.users_classes and self.agent_class is Agent
-        return (CheckedAgent if is_checked else self.agent_class)(context, self.node(context))
+        return Agent(context, self.node(context), is_users=bool(self.users_classes))
 
     def new_checker(self, acknowledges: bool, learning: Learning | None) -> Checker:
-        return Checker()
+        return DatagramChecker() if self.delivery == "datagram" else Checker()
 
     def memory_bytes(self, sizes: Sizes) -> float:
         """Return about what all nodes hold together. By default, each runs one filter."""

@@ -1,8 +1,7 @@
 """Gathers a comparison's entries into a grid: the standard ones, the user's, and earlier ones."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,14 +16,27 @@ from distkkf.sweeps.families import Family, Settings, read_families
 from distkkf.sweeps.grid import make_grid
 from distkkf.text import place, quoted
 
-STANDARD, UNDER_FAULTS = (Path(__file__).with_name(f"{n}.toml") for n in ("standard", "faults"))
+STANDARD = Path(__file__).with_name("standard.toml")
+UNDER_FAULTS = Path(__file__).with_name("faults.toml")
 
 # What tells the entries apart. All else in the scenario holds for each of them.
 _ENTRY_KEYS = (
-    *("scheme.name", "scheme.options", "consensus.protocol", "consensus.options"),
-    *("consensus.payload", "consensus.step", "consensus.encoding", "consensus.finish"),
-    *("consensus.rounds", "consensus.rho", "consensus.relaxation", "consensus.asynchronous"),
-    *("consensus.warm_start", "consensus.delivery", "consensus.interval_ms", "consensus.directed"),
+    "scheme.name",
+    "scheme.options",
+    "consensus.protocol",
+    "consensus.options",
+    "consensus.payload",
+    "consensus.step",
+    "consensus.encoding",
+    "consensus.finish",
+    "consensus.rounds",
+    "consensus.rho",
+    "consensus.relaxation",
+    "consensus.asynchronous",
+    "consensus.warm_start",
+    "consensus.delivery",
+    "consensus.interval_ms",
+    "consensus.directed",
 )
 _OWN = "this scenario"
 
@@ -54,21 +66,17 @@ def comparison(
     shared = with_overrides(scenario, dict.fromkeys(_ENTRY_KEYS) | {"probing.planned": True})
     notes: list[str] = []
     entries = _of_families(shared, files, scenario.has_faults, notes)
-    own = _entry_of(scenario)
-    if own not in (_entry_of(with_overrides(shared, e.settings)) for e in entries.values()):
-        scheme_of(scenario)
-        _, is_plugin, name = scenario.scheme.name.rpartition(":")
-        is_free = name not in {*entries, *(entry.family for entry in entries.values())}
-        name = name if is_plugin and is_free else _OWN
-        entries = {name: _Entry(name, own, is_own=True)} | entries
+    entries = _scenarios_own(scenario, shared, entries) | entries
 
     earlier = _stored(resumed, shared, notes)
     kept = _not_repeated(earlier, entries)
     chosen = _chosen(entries | kept, only, without)
-    if names := [name for name in kept if name in chosen]:
-        notes.append(f"Kept from this folder's earlier comparison: {_all(names)}")
-    if names := [name for name in entries | kept if name in earlier | kept and name not in chosen]:
-        notes.append(f"Left out now, though in this folder's earlier comparison: {_all(names)}")
+    still_run = [name for name in kept if name in chosen]
+    if still_run:
+        notes.append(f"Kept from this folder's earlier comparison: {_all(still_run)}")
+    left_out = [name for name in entries | kept if name in earlier | kept and name not in chosen]
+    if left_out:
+        notes.append(f"Left out now, though in this folder's earlier comparison: {_all(left_out)}")
     grid = Grid(
         {PRESET: list(chosen)},
         make_grid({PRESET: list(chosen)}, scenario.seed, seeds).seeds,
@@ -79,35 +87,62 @@ def comparison(
     return shared, grid, notes
 
 
+def _scenarios_own(scenario: Scenario, shared: Scenario, entries: _Entries) -> _Entries:
+    """Return an entry for the scenario's own scheme, unless one of these is the same."""
+    settings = _entry_of(scenario)
+    for entry in entries.values():
+        if _entry_of(with_overrides(shared, entry.settings)) == settings:
+            return {}
+    scheme_of(scenario)  # only to check it
+    _, is_plugin, class_name = scenario.scheme.name.rpartition(":")
+    taken = {*entries, *(entry.family for entry in entries.values())}
+    name = class_name if is_plugin and class_name not in taken else _OWN
+    return {name: _Entry(name, settings, is_own=True)}
+
+
 def _of_families(
     shared: Scenario, files: Iterable[Path], has_faults: bool, notes: list[str]
 ) -> _Entries:
-    own: dict[str, Family] = {}
-    for family in (family for file in files for family in read_families(file)):
-        if first := own.get(family.name):
-            raise family.error(f"the name is taken, in {place(first.file, first.lines.get(()))}")
-        family.check(shared)
-        own[family.name] = family
-    standard = read_families(STANDARD) + (read_families(UNDER_FAULTS) if has_faults else [])
+    own = _users_families(shared, files)
+    standard = read_families(STANDARD)
+    if has_faults:
+        standard += read_families(UNDER_FAULTS)
     entries: _Entries = {}
     for family in standard:
         if family.name in own:
             notes.append(f"Your family {quoted(family.name)} replaces the standard one")
         else:
-            entries |= {n: _Entry(family.name, keys, False) for n, keys in family.entries.items()}
+            for name, settings in family.entries.items():
+                entries[name] = _Entry(family.name, settings, is_own=False)
     for family in own.values():
         for name, settings in family.entries.items():
             if name in entries:
                 raise family.error(f"another family has an entry {quoted(name)}; rename this one")
-            entries[name] = _Entry(family.name, settings, True)
+            entries[name] = _Entry(family.name, settings, is_own=True)
     return entries
+
+
+def _users_families(shared: Scenario, files: Iterable[Path]) -> dict[str, Family]:
+    families: dict[str, Family] = {}
+    for file in files:
+        for family in read_families(file):
+            if first := families.get(family.name):
+                where = place(first.file, first.lines.get(()))
+                raise family.error(f"the name is taken, in {where}")
+            family.check(shared)
+            families[family.name] = family
+    return families
 
 
 def _stored(folder: Path | None, shared: Scenario, notes: list[str]) -> _Entries:
     """Return the entries of the comparison in a folder, but for those whose plug-in is gone."""
-    grid, entries = Grid({}, []), {}
-    with suppress(InputError):  # there is none, or claiming the folder will say what is wrong
-        grid = read_plan(folder / PLAN).grid if folder else grid
+    if folder is None:
+        return {}
+    try:
+        grid = read_plan(folder / PLAN).grid
+    except InputError:  # there is none, or claiming the folder will say what is wrong
+        return {}
+    entries = {}
     for name, settings in grid.presets.items():
         family = grid.family_of(name)
         try:
@@ -120,15 +155,16 @@ def _stored(folder: Path | None, shared: Scenario, notes: list[str]) -> _Entries
 
 def _not_repeated(earlier: _Entries, entries: _Entries) -> _Entries:
     """Return the earlier entries that are not given again. One whose name is taken is renamed."""
+    given = [(entry.family, entry.settings) for entry in entries.values()]
     kept: _Entries = {}
     for name, entry in earlier.items():
-        if any(e.settings == entry.settings and e.family == entry.family for e in entries.values()):
+        if (entry.family, entry.settings) in given:
             continue
+        mark = ""
         if name in entries:
-            marks = (f" (earlier{f' {number}' * (number > 1)})" for number in count(1))
+            marks = chain([" (earlier)"], (f" (earlier {number})" for number in count(2)))
             mark = next(mark for mark in marks if name + mark not in entries | earlier)
-            name, entry = name + mark, entry._replace(family=entry.family + mark)
-        kept[name] = entry
+        kept[name + mark] = entry._replace(family=entry.family + mark)
     return kept
 
 
@@ -141,7 +177,7 @@ def _chosen(entries: _Entries, only: Sequence[str], without: Sequence[str]) -> _
     chosen = {
         name: entry
         for name, entry in entries.items()
-        if name.startswith(tuple(only) or "") and not name.startswith(tuple(without))
+        if (not only or name.startswith(tuple(only))) and not name.startswith(tuple(without))
     }
     if not chosen:
         raise InputError("--without: it leaves nothing to compare")

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError, suggest
+from distkkf.errors import InputError, SettingsClash, suggest
 from distkkf.results.sweep_table import as_text
 from distkkf.scenario.loading import anchored, flattened, with_overrides
 from distkkf.scenario.schema import Scenario
@@ -19,15 +19,14 @@ from distkkf.text import counted, place, printable, quoted
 Settings = dict[str, Any]  # by dotted key
 
 _KEYS = ("name", "set", "vary")
-_COUNTS = {
-    "hops": "hop",
-    "rounds": "round",
-    "paths": "probe",
-}  # "2 hops" reads better than "hops 2"
+# "2 hops" reads better than "hops 2".
+_COUNTS = {"hops": "hop", "rounds": "round", "paths": "probe"}
 
 
 @dataclass(frozen=True)
 class Family:
+    """One [[family]] table: its entries, and where it stands, for error messages."""
+
     name: str
     entries: dict[str, Settings]  # by name
     file: Path
@@ -39,6 +38,7 @@ class Family:
 
     @contextmanager
     def blamed(self, key: str = "") -> Iterator[None]:
+        """Give any InputError within the block the place of this family, or of its key."""
         try:
             yield
         except InputError as error:
@@ -54,55 +54,67 @@ class Family:
                 scheme_of(scenario)
             except InputError as error:
                 refusals.append(error)
-        mistakes = [e for e in refusals if str(e).startswith(("scheme.", "consensus.options"))]
+        mistakes = [error for error in refusals if not isinstance(error, SettingsClash)]
         if mistakes or len(refusals) == len(self.entries):
             raise self.error((mistakes or refusals)[0])
 
 
 def read_families(file: Path) -> list[Family]:
     values, lines = read_toml(file)
-    for key in sorted(values.keys() - {"family"}):
+    if unknown := values.keys() - {"family"}:
+        key = min(unknown)
         where = place(file, lines.get((key,)))
         raise InputError(f"{where}: {printable(key)}: unknown key; expected [[family]] tables only")
-    tables = values.get("family")
-    if not _are_tables(tables):
+    if not _are_tables(values.get("family")):
         raise InputError(f"{place(file, lines.get(('family',)))}: expected [[family]] tables")
-    return [
-        _family(table, file, {key[2:]: n for key, n in lines.items() if key[:2] == ("family", at)})
-        for at, table in enumerate(values["family"])
-    ]
+    families = []
+    for number, table in enumerate(values["family"]):
+        its_lines = {key[2:]: line for key, line in lines.items() if key[:2] == ("family", number)}
+        families.append(_family(table, file, its_lines))
+    return families
 
 
 def _family(table: dict[str, Any], file: Path, lines: dict[Key, int]) -> Family:
-    name, fixed, grids = table.get("name"), table.get("set", {}), table.get("vary", {})
+    name = table.get("name")
     if not isinstance(name, str) or not name.strip():
-        raise InputError(
-            f'{place(file, lines.get(()))}: a family needs a name, as in name = "mine"'
-        )
-    family, folder = Family(name, {}, file, lines), file.absolute().parent
-    for key in sorted(table.keys() - set(_KEYS)):
+        where = place(file, lines.get(()))
+        raise InputError(f'{where}: a family needs a name, as in name = "mine"')
+    family = Family(name, {}, file, lines)
+    if unknown := table.keys() - set(_KEYS):
+        key = min(unknown)
         hint = suggest(key, _KEYS) or f"; the keys are {', '.join(_KEYS)}"
         raise family.error(f"{printable(key)}: unknown key{hint}", key)
+    fixed = table.get("set", {})
     if not isinstance(fixed, dict):
         raise family.error('set: expected a table, as in { "scheme.name" = "local" }', "set")
-    if not _are_tables(grids := [grids] if isinstance(grids, dict) else grids):
+    grids = table.get("vary", {})
+    if isinstance(grids, dict):
+        grids = [grids]
+    if not _are_tables(grids):
         raise family.error('vary: expected a table, as in { "consensus.step" = [1, 2] }', "vary")
-    fixed = flattened(fixed)
-    for axes in map(flattened, grids):
-        if "seed" in fixed | axes:
-            raise family.error("seed: all entries run on the same seeds, so that they are paired")
-        for key in sorted(fixed.keys() & axes.keys()):
-            raise family.error(f"{printable(key)}: it is both set and varied", "vary")
-        with family.blamed("vary"):
-            make_grid(axes, 0, 1)
-        for values in product(*axes.values()):
-            varied = dict(zip(axes, values, strict=True))
-            entry = _entry_name(name, {key: varied[key] for key in axes if len(axes[key]) > 1})
-            if entry in family.entries and (entry := _entry_name(name, varied)) in family.entries:
-                raise family.error(f"vary: it gives {quoted(entry)} twice", "vary")
-            with family.blamed():
-                family.entries[entry] = anchored(fixed | varied, folder)
+    for axes in grids:
+        _add_entries(family, flattened(fixed), flattened(axes))
     return family
+
+
+def _add_entries(family: Family, fixed: Settings, axes: dict[str, Any]) -> None:
+    """Add one for each combination of the values in `axes`."""
+    if "seed" in fixed | axes:
+        raise family.error("seed: all entries run on the same seeds, so that they are paired")
+    if twice := fixed.keys() & axes.keys():
+        raise family.error(f"{printable(min(twice))}: it is both set and varied", "vary")
+    with family.blamed("vary"):
+        make_grid(axes, 0, 1)  # only to check them
+    for values in product(*axes.values()):
+        varied = dict(zip(axes, values, strict=True))
+        differing = {key: value for key, value in varied.items() if len(axes[key]) > 1}
+        name = _entry_name(family.name, differing)
+        if name in family.entries:
+            name = _entry_name(family.name, varied)
+        if name in family.entries:
+            raise family.error(f"vary: it gives {quoted(name)} twice", "vary")
+        with family.blamed():
+            family.entries[name] = anchored(fixed | varied, family.file.absolute().parent)
 
 
 def _are_tables(value: object) -> bool:

@@ -17,8 +17,9 @@ _MOST_CELLS = 100_000
 def scenarios_of(grid: Grid, base: Scenario) -> list[Scenario]:
     """Return each cell's scenario. This checks all that can be checked without the network."""
     scenarios = [with_overrides(base, grid.settings_of(cell)) for cell in grid.cells()]
-    for scenario in [] if grid.presets else scenarios:  # an entry that is refused spoils no other
-        scheme_of(scenario)
+    if not grid.presets:  # in a comparison, an entry that is refused spoils no other
+        for scenario in scenarios:
+            scheme_of(scenario)
     return scenarios
 
 
@@ -27,13 +28,15 @@ def make_grid(varied: Mapping[str, Iterable[object]], first_seed: int, seeds: in
     for key, values in varied.items():
         is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
         axes[key] = plain(list(values)) if is_list else []
-        if not axes[key] or any(value in axes[key][:at] for at, value in enumerate(axes[key])):
+        has_repeats = any(value in axes[key][:at] for at, value in enumerate(axes[key]))
+        if not axes[key] or has_repeats:
             raise InputError(f"vary {printable(key)}: expected a list of different values")
     if seeds < 1:
         raise InputError(f"seeds: {seeds} is not a whole number above 0")
     if "seed" in axes and seeds > 1:
         raise InputError("--vary seed and --seeds both choose the seeds; use one of them")
-    if (count := seeds * math.prod(map(len, axes.values()))) > _MOST_CELLS:
+    count = seeds * math.prod(map(len, axes.values()))
+    if count > _MOST_CELLS:
         raise InputError(f"the grid has {count:,} cells, and the limit is {_MOST_CELLS:,}")
     seed_values = axes.pop("seed", None) or list(range(first_seed, first_seed + seeds))
     return Grid(axes, seed_values)
@@ -58,7 +61,8 @@ def _parse_axis(text: str) -> tuple[str, list[Any]]:
         for word in _split(listing):
             if not word.strip():
                 raise ValueError("a value is empty")
-            if (value := parse_setting(f"{key}={word}")[1]) in values:
+            _, value = parse_setting(f"{key}={word}")
+            if value in values:
                 raise ValueError(f"{quoted(word.strip())} is listed twice")
             values.append(value)
     except ValueError as error:
@@ -68,10 +72,14 @@ def _parse_axis(text: str) -> tuple[str, list[Any]]:
 
 def _split(listing: str) -> Iterator[str]:
     """Split at the commas that are outside brackets, braces and quotes."""
-    start, depth, quote, escaped = 0, 0, "", False
+    start = 0  # of the current value
+    depth = 0  # of brackets and braces
+    quote = ""  # that is open
+    escaped = False  # whether the last character was a backslash within double quotes
     for at, char in enumerate(listing):
         if quote:
-            quote = "" if char == quote and not escaped else quote
+            if char == quote and not escaped:
+                quote = ""
             escaped = char == "\\" and quote == '"' and not escaped
         elif char in "\"'" and (depth or not listing[start:at].strip()):  # not the one in O'Hare
             quote = char

@@ -16,7 +16,10 @@ _WITHOUT_EFFECT = {"output.report", "output.per_agent", "output.array_budget_mb"
 
 
 class Identities:
-    """Reads a set of input files once, however many scenarios name it."""
+    """Describes scenarios by all that their results depend on: settings, files and code.
+
+    It reads a set of input files once, however many scenarios name it.
+    """
 
     def __init__(self) -> None:
         self._installed = installed_versions()
@@ -42,7 +45,8 @@ class Identities:
         settings |= self.pin(scenario).inputs | self._installed | plugins
         for key in set(PLUGIN_KEYS) & set(input_files(scenario)):  # a file may hold several
             section, name = key.split(".")
-            settings[key] += getattr(getattr(scenario, section), name).rpartition(".py")[2]
+            file_and_class = getattr(getattr(scenario, section), name)
+            settings[key] += file_and_class.rpartition(".py")[2]
         # With a delay file alone, a per-path term that is left out is not the same as 0.
         settings["model"] = sorted(scenario.model.model_fields_set)
         return {key: value for key, value in settings.items() if key not in _WITHOUT_EFFECT}

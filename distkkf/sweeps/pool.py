@@ -5,19 +5,22 @@ import select
 import subprocess
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Protocol
 
 from distkkf.results.cell import Outcome
 from distkkf.runtime.interrupt import StopRequest
-from distkkf.sweeps.order import Order
+from distkkf.sweeps.cell_request import CellRequest
 
 NAP_S = 0.01
 
 
 class Worker(Protocol):
-    def start(self, order: Order) -> None: ...
+    """Runs one cell at a time, here or on another rank."""
+
+    def start(self, request: CellRequest) -> None: ...
 
     def poll(self) -> Outcome | None:
         """Return the outcome of the cell that was started, once there is one."""
@@ -29,7 +32,7 @@ class LocalWorker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def start(self, order: Order) -> None:
+    def start(self, request: CellRequest) -> None:
         if self._process is None or self._process.poll() is not None:
             self.close()
             self._process = subprocess.Popen(
@@ -41,14 +44,18 @@ class LocalWorker:
             )
         assert self._process.stdin
         with suppress(BrokenPipeError):  # poll() reports its death
-            self._process.stdin.write(order)
+            self._process.stdin.write(request.to_line())
             self._process.stdin.flush()
 
     def poll(self) -> Outcome | None:
         process = self._process
-        if not process or not process.stdout or not select.select([process.stdout], [], [], 0)[0]:
+        if process is None or process.stdout is None:
             return None
-        if (line := process.stdout.readline()).endswith(b"\n"):
+        readable, _, _ = select.select([process.stdout], [], [], 0)
+        if not readable:
+            return None
+        line = process.stdout.readline()
+        if line.endswith(b"\n"):
             return Outcome.model_validate_json(line)
         status = process.wait()
         self.close()
@@ -69,23 +76,28 @@ def local_workers(count: int | None) -> Iterator[list[LocalWorker]]:
 
 
 def run_cells(
-    orders: Mapping[int, Order], workers: Sequence[Worker], stop: StopRequest
+    requests: Mapping[int, CellRequest], workers: Sequence[Worker], stop: StopRequest
 ) -> Iterator[tuple[int, Outcome]]:
     """Yield (cell, outcome) as cells end. On a stop, those under way are given up."""
-    waiting, idle = list(reversed(list(orders))), list(reversed(workers))
+    waiting = deque(requests)
+    idle = list(reversed(workers))
     busy: dict[Worker, int] = {}
     while (waiting or busy) and not stop.made:
         while waiting and idle:
-            worker, cell = idle.pop(), waiting.pop()
-            worker.start(orders[cell])
+            worker = idle.pop()
+            cell = waiting.popleft()
+            worker.start(requests[cell])
             busy[worker] = cell
         time.sleep(NAP_S)
         for worker in list(busy):
+            outcome = worker.poll()
             # A scheduler signals every process of a job; a cell that this ended has not failed.
-            if (outcome := worker.poll()) and (outcome.done or not stop.made):
+            if outcome and (outcome.done or not stop.made):
                 yield busy.pop(worker), outcome
                 idle.append(worker)
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

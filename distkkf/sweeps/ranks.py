@@ -12,21 +12,23 @@ from typing import NoReturn
 from distkkf.results.cell import Outcome
 from distkkf.runtime.interrupt import stop_on_signal
 from distkkf.runtime.mpi.world import FIRST_FREE_TAG, ROOT, World
-from distkkf.sweeps.order import Order
+from distkkf.sweeps.cell_request import CellRequest
 from distkkf.sweeps.pool import NAP_S, LocalWorker, Worker
 
 
 class _RemoteWorker:
     def __init__(self, world: World, rank: int, inbox: dict[int, Outcome]) -> None:
-        self._world, self._rank = world, rank
+        self._world = world
+        self._rank = rank
         self._inbox = inbox  # shared: a poll takes in the answers of all ranks
 
-    def start(self, order: Order) -> None:
-        self._world.send(self._rank, FIRST_FREE_TAG, order)
+    def start(self, request: CellRequest) -> None:
+        self._world.send(self._rank, FIRST_FREE_TAG, request.to_line())
 
     def poll(self) -> Outcome | None:
         while message := self._world.poll():
-            self._inbox[message[0]] = message[2]
+            rank, _, outcome = message
+            self._inbox[rank] = outcome
         return self._inbox.pop(self._rank, None)
 
 
@@ -48,7 +50,8 @@ def serve_cells(world: World) -> NoReturn:
         busy = False
         while True:
             if message := world.poll():
-                worker.start(message[2])
+                _, _, line = message
+                worker.start(CellRequest.from_line(line))
                 busy = True
             if busy and (outcome := worker.poll()):
                 world.send(ROOT, FIRST_FREE_TAG, outcome)

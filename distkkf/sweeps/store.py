@@ -26,9 +26,9 @@ from distkkf.runtime.interrupt import stop_on_signal
 from distkkf.scenario.loading import to_toml
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
+from distkkf.sweeps.cell_request import CellRequests
 from distkkf.sweeps.grid import scenarios_of
 from distkkf.sweeps.identity import Identities
-from distkkf.sweeps.order import Orders
 from distkkf.sweeps.pool import Worker, run_cells
 from distkkf.text import listed, place
 
@@ -38,7 +38,7 @@ _PREVIEW_SHARE_OF_TIME = 0.02
 
 
 class Store:
-    """Checks the input and claims the folder when it is made."""
+    """A sweep and its folder. Making one checks the input and claims the folder."""
 
     def __init__(
         self, path: Path, base: Scenario, grid: Grid, overwrite: bool, source: Path | None = None
@@ -59,18 +59,18 @@ class Store:
         )
         _claim(self.folder, plan, base.output.report)
         outcomes = [read_cell_or_forget(cell_file(path, name)) for name in plan.cells]
-        self.sweep = Sweep(plan.scenario, grid, [o if o.done else PENDING for o in outcomes])
-        earlier_report = [
-            *reversed(self.folder.report_parts()),
-            LATEX_TABLE,
-        ]  # may show another grid
+        outcomes = [outcome if outcome.done else PENDING for outcome in outcomes]
+        self.sweep = Sweep(plan.scenario, grid, outcomes)
+        # An earlier report may show another grid.
+        earlier_report = [*reversed(self.folder.report_parts()), LATEX_TABLE]
         files = {SHARED: to_toml(base, path, defaults=False)} if grid.presets else {}
         files[PLAN] = plan.model_dump_json(indent=1) + "\n"
         self.folder.write(files, outdated=earlier_report)
         self.write_table()
 
     def unfinished(self) -> dict[int, Scenario]:
-        return {at: self._scenarios[at] for at, o in enumerate(self.sweep.outcomes) if not o.done}
+        cells = enumerate(self.sweep.outcomes)
+        return {at: self._scenarios[at] for at, outcome in cells if not outcome.done}
 
     def complete(
         self,
@@ -82,19 +82,22 @@ class Store:
 
         Now and then on the way, `preview` is called to show the cells so far.
         """
-        cells, unfinished = len(self._scenarios), self.unfinished()
-        done, orders = cells - len(unfinished), Orders()
+        cells = len(self._scenarios)
+        unfinished = self.unfinished()
+        done = cells - len(unfinished)
         # Seed by seed, so that a worker's last fit and shared work serve its next cell.
         by_seed = sorted(unfinished, key=lambda at: at % len(self.sweep.grid.seeds))
+        maker = CellRequests()
+        requests = {at: maker.of(unfinished[at]) for at in by_seed}
         preview_at_s = time.monotonic() + _FIRST_PREVIEW_S
         with stop_on_signal(insist=False) as stop:
             progress(done, cells)
-            for ended in run_cells(
-                {at: orders.of(unfinished[at]) for at in by_seed}, workers, stop
-            ):
-                self.record(*ended)
-                progress(done := done + 1, cells)
-                if done < cells and (started_s := time.monotonic()) >= preview_at_s:
+            for cell, outcome in run_cells(requests, workers, stop):
+                self.record(cell, outcome)
+                done += 1
+                progress(done, cells)
+                started_s = time.monotonic()
+                if done < cells and started_s >= preview_at_s:
                     preview()
                     took_s = time.monotonic() - started_s
                     preview_at_s = started_s + took_s / _PREVIEW_SHARE_OF_TIME
@@ -102,9 +105,10 @@ class Store:
 
     def record(self, cell: int, outcome: Outcome) -> None:
         versions = outcome.versions
-        if changed := [
+        changed = [
             name for name, ours in self._versions.items() if versions.get(name, ours) != ours
-        ]:
+        ]
+        if changed:
             outcome = Outcome.failure(f"{listed(changed)} changed while the sweep ran")
         file = cell_file(self.folder.path, self._plan.cells[cell])
         write_file(file, outcome.model_dump_json(indent=1) + "\n")
@@ -126,7 +130,8 @@ def _check_shared_files(scenarios: list[Scenario]) -> None:
 
 
 def _claim(folder: Folder, plan: Plan, with_report: bool) -> None:
-    where, remedy = place(folder.path), "choose another folder, or pass --overwrite"
+    where = place(folder.path)
+    remedy = "choose another folder, or pass --overwrite"
     if folder.holds(SUMMARY):
         raise InputError(f"{where}: it holds a single run's result; choose another folder")
     if folder.holds(PLAN) and not folder.overwrite:
@@ -135,7 +140,8 @@ def _claim(folder: Folder, plan: Plan, with_report: bool) -> None:
         except InputError as error:
             raise InputError(f"{error}; {remedy}") from None
         keys = plan.identity | earlier
-        if changed := [key for key in keys if earlier.get(key) != plan.identity.get(key)]:
+        changed = [key for key in keys if earlier.get(key) != plan.identity.get(key)]
+        if changed:
             raise InputError(
                 f"{where}: it holds a sweep of another scenario, or by other code, which differs "
                 f"in {listed(changed)}; {remedy}"

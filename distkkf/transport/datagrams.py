@@ -13,6 +13,8 @@ from distkkf.transport.mailbox import Conversation, Mailbox, T, Wait
 
 @dataclass(frozen=True)
 class Pacing:
+    """The clock that agents go by on datagrams."""
+
     interval_ms: float  # from one round to the next
     deadline_ms: float  # when an agent predicts
     patience: int  # a silence of more rounds than this is not explained by loss
@@ -20,10 +22,13 @@ class Pacing:
 
 
 class DatagramMailbox(Mailbox[T]):
+    """A mailbox with a clock and a deadline."""
+
     def __init__(self, me: int, graph: NeighbourGraph, end_ms: float) -> None:
         """Nothing is delivered after `end_ms`."""
         super().__init__(me, graph, tag_bytes=0)
-        self.now_ms, self.end_ms = 0.0, end_ms
+        self.now_ms = 0.0
+        self.end_ms = end_ms
         self.ready_at_ms: float | None = None
         """When the agent had its answer, if it then went on talking for the others' sake."""
 
@@ -32,6 +37,7 @@ class DatagramMailbox(Mailbox[T]):
         return False  # a wait for a lost message is no deadlock
 
     def sleep(self, until_ms: float) -> Conversation[None]:
+        """Wait for that time. No agent sends to itself, so no message ends this wait."""
         yield from self.hear_by(self.me, min(until_ms, self.end_ms))
 
     def listen(self, until_ms: float) -> Conversation[None]:

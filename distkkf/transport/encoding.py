@@ -9,14 +9,18 @@ import numpy as np
 
 from distkkf.arrays import Floats
 
-_HAS_GAPS = 0x80
+_HAS_GAPS = 0x80  # in a packed message's first byte, which also counts its layers
 _MOST_LAYERS = 9  # enough for delta8 to exhaust a float64
-_FLOAT32, _BITS32 = struct.Struct("<f"), struct.Struct("<I")
+_FLOAT32 = struct.Struct("<f")
+_BITS32 = struct.Struct("<I")
+# Every float32 whose lower half is zero, by its upper half.
 with np.errstate(invalid="ignore"):  # some are NaN
     _SCALES = (np.arange(2**16, dtype=np.uint32) << 16).view(np.float32).astype(float)
 
 
 class Encoding(ABC):
+    """One value of `consensus.encoding`."""
+
     @abstractmethod
     def encode(self, values: Floats) -> bytes:
         """Encode finite values, perhaps with loss."""
@@ -85,10 +89,12 @@ class Delta8(Encoding):
 
     def encode(self, values: Floats) -> bytes:
         sizes = np.abs(values)  # on few values, `max` takes several times as long as `argmax`
-        (bits,) = _BITS32.unpack(_FLOAT32.pack(sizes.item(sizes.argmax()) / 127))
+        largest = sizes.item(sizes.argmax())
+        [bits] = _BITS32.unpack(_FLOAT32.pack(largest / 127))
         # Rounded up, so that the scale is never zero and no value overflows its byte.
-        scale = _BITS32.pack((bits | 0xFFFF) + 1)
-        return scale[2:] + np.rint(values / _FLOAT32.unpack(scale)[0]).astype(np.int8).tobytes()
+        scale_bytes = _BITS32.pack((bits | 0xFFFF) + 1)
+        [scale] = _FLOAT32.unpack(scale_bytes)
+        return scale_bytes[2:] + np.rint(values / scale).astype(np.int8).tobytes()
 
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         rows = np.frombuffer(b"".join(bodies), _delta8_layout(len(bodies[0])))

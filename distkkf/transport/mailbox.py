@@ -40,14 +40,16 @@ class Lossless(NamedTuple):
 
 
 class Wait(Enum):
-    EACH = auto()
-    ANY = auto()
-    TICK = auto()
+    """What a conversation can wait for, other than one agent's next message."""
+
+    EACH = auto()  # the next message from every neighbour
+    ANY = auto()  # some message
+    TICK = auto()  # about one link's latency
 
 
 T = TypeVar("T")
 Conversation = Generator[int | Wait, Any, T]
-TRAINING = 2  # in place of `control`: it holds a model, or what one is fitted to
+TRAINING = 2  # in place of `control`: the message holds a model, or what one is fitted to
 Outgoing = tuple[tuple[int, ...], bytes, int]  # receivers, message, whether it is control traffic
 
 _EACH, _ANY, _TICK = Wait  # attribute look-ups on an Enum are slow
@@ -63,7 +65,8 @@ class Mailbox(Generic[T]):
         tag_bytes: int = TAG_BYTES,
         slack_ms: float | None = None,
     ) -> None:
-        self.me, self.graph = me, graph
+        self.me = me
+        self.graph = graph
         self.slack_ms = slack_ms
         """The most that a message takes beyond its latency, where that is sure."""
         self.neighbours = graph.neighbours[me]
@@ -73,6 +76,8 @@ class Mailbox(Generic[T]):
         self.done_at_ms = math.nan
         self.in_step = True
         """False if some agents began the slot with another history."""
+        self.found_disagreement = False
+        """True once it has started again, because some agents' tags differed."""
         self._tag = bytes(tag_bytes)
         self._queues: defaultdict[int, deque[bytes]] = defaultdict(deque)
         self._neighbour_queues = [self._queues[peer] for peer in self.neighbours]
@@ -148,9 +153,10 @@ class Mailbox(Generic[T]):
         bodies = []
         for queue in self._neighbour_queues:
             message = queue.popleft()
-            bodies.append(message.removeprefix(self._tag))
-            if len(bodies[-1]) == len(message) and self._tag:
+            body = message.removeprefix(self._tag)  # in one call, as this runs for every message
+            if len(body) == len(message) and self._tag:
                 raise self._disagreement()
+            bodies.append(body)
         return bodies
 
     def _disagreement(self) -> Disagreement:
@@ -175,7 +181,7 @@ class Mailbox(Generic[T]):
                 elif waiting is _TICK:
                     self.wake_at_ms = now_ms + self.tick_ms
                     return
-                elif any(self._queues.values()):
+                elif any(self._queues.values()):  # it waits for any message, and has one
                     reply = None
                 else:
                     return

@@ -11,7 +11,8 @@ A conversation ends only if every member of the view took part in it. A wrong su
 costs an agent's measurements, but never gives a wrong sum. An agent stays ready after it has an
 outcome, which is final only when the slot ends.
 
-A majority does not look for the absent. An agent that returns speaks first, and a minority calls.
+A majority does not look for the absent. Restarted agents and minority partitions start the
+reconnection: they call, which is to ping an absent agent until it answers or times out.
 """
 
 import math
@@ -32,6 +33,8 @@ _FAR_CALLS = 3  # in a slot, to absent agents that are nobody's neighbours
 
 
 class View(NamedTuple):
+    """Whom an agent does without in this slot. Agents talk only under equal views."""
+
     remembered: frozenset[int] = frozenset()  # absent before this slot, and not heard from since
     given_up: frozenset[int] = frozenset()  # in this slot
     in_step: bool = True  # all that were heard from began the slot with the same view and history
@@ -48,13 +51,15 @@ class View(NamedTuple):
         )
 
     def to_bytes(self) -> bytes:
+        """The first number counts the remembered, and has `in_step` as its last bit."""
         head = 2 * len(self.remembered) + self.in_step
         return array("H", [head, *sorted(self.remembered), *sorted(self.given_up)]).tobytes()
 
     @classmethod
     def from_bytes(cls, body: bytes) -> "View":
         head, *agents = array("H", body)
-        return cls(frozenset(agents[: head // 2]), frozenset(agents[head // 2 :]), bool(head % 2))
+        remembered, in_step = divmod(head, 2)
+        return cls(frozenset(agents[:remembered]), frozenset(agents[remembered:]), bool(in_step))
 
 
 @dataclass
@@ -67,7 +72,10 @@ class PeerMemory:
 
 
 class Membership(Generic[T]):
-    """A driver uses it as it would a `Mailbox`."""
+    """One agent's channels in one slot, and the conversation on top of them.
+
+    A driver uses it as it would a `Mailbox`.
+    """
 
     def __init__(
         self,
@@ -89,14 +97,16 @@ class Membership(Generic[T]):
         self._timeouts = timeouts
         self._memory = memory
         self._channels: dict[int, Channel] = {}
-        self._announced: dict[int, View | None] = {}
-        self._expiries = 0
-        self._watched: set[int] = set()
+        self._announced: dict[int, View | None] = {}  # by each peer; None if its first is unknown
+        self._expiries = 0  # the timeouts so far
+        self._candidates: set[int] = set()  # the agents that it may give up for their silence
+        self._watched: set[int] = set()  # those, for as long as it has no outcome
         self._called: set[int] = set()  # absent agents that it pings until they answer
         self._first_view = View(memory.absent)
         self._checksum = crc32(self._first_view.to_bytes() + history)
         self._restart(self._first_view, 0.0)
-        if 2 * len(self.graph) <= len(whole):
+        is_minority = 2 * len(self.graph) <= len(whole)
+        if is_minority:
             for peer in self._to_call(whole):
                 self._called.add(peer)
                 self._channel(peer).call(0.0)
@@ -131,13 +141,14 @@ class Membership(Generic[T]):
             return
         channel = self._channel(sender)
         deliverable = channel.receive(frame, now_ms)
-        if sender not in self._announced:
+        if sender not in self._announced:  # its first frame in this slot
             alike = checksum_of(frame) == self._checksum
             self._announced[sender] = self._first_view if alike else None
             self._learn(View(self._view.remembered - {sender}, in_step=alike), now_ms)
         for kind, body in deliverable:
             if kind == VIEW:
-                theirs = self._announced[sender] = View.from_bytes(body)
+                theirs = View.from_bytes(body)
+                self._announced[sender] = theirs
                 self._learn(theirs, now_ms)
             elif self._announced[sender] == self._view:
                 self._mailbox.receive(sender, body, now_ms)
@@ -154,15 +165,21 @@ class Membership(Generic[T]):
         # A neighbour of an earlier view may be far away, where loss alone can explain its silence.
         for peer in silent - self._candidates:
             self._channels[peer].suspend()
-        if silent := silent & self._candidates:
+        given_up = frozenset(silent & self._candidates)
+        if given_up:
             self._expiries += 1
-            self._learn(View(self._view.remembered, frozenset(silent)), now_ms)
+            self._learn(View(self._view.remembered, given_up), now_ms)
         self._mailbox.wake(now_ms)
         self._settle(now_ms)
 
     def _to_call(self, whole: NeighbourGraph) -> list[int]:
-        """Return its absent neighbours. The root adds a few that have none here, in turn."""
-        absent, memory = self._view.remembered, self._memory
+        """Return its absent neighbours.
+
+        Nobody would call an agent whose neighbours are all absent too. So the root calls a few of
+        those in each slot, in turn.
+        """
+        absent = self._view.remembered
+        memory = self._memory
         peers = [peer for peer in whole.neighbours[self._me] if peer in absent]
         far = [agent for agent in sorted(absent) if absent.issuperset(whole.neighbours[agent])]
         if far and self._me == self.graph.root:
@@ -176,11 +193,13 @@ class Membership(Generic[T]):
             self._channels[peer].watch(False, now_ms)
 
     def _learn(self, view: View, now_ms: float) -> None:
-        if (merged := self._view.merged(view)) != self._view:
+        merged = self._view.merged(view)
+        if merged != self._view:
             self._restart(merged, now_ms)
 
     def _restart(self, view: View, now_ms: float) -> None:
-        self._view, self._memory.absent = view, view.absent
+        self._view = view
+        self._memory.absent = view.absent
         # A call ends once its peer is known to be there, also if a third agent brings that news.
         self._stop_calling(self._called - view.remembered, now_ms)
         for peer in view.given_up:
@@ -207,10 +226,12 @@ class Membership(Generic[T]):
                 self._channel(peer).send(MESSAGE, message, control, now_ms)
         mailbox.outbox.clear()
         watched = self._candidates if math.isnan(mailbox.done_at_ms) else set()
-        for peer in sorted((watched ^ self._watched) - self._view.absent):
+        changed = watched ^ self._watched
+        for peer in sorted(changed - self._view.absent):
             self._channel(peer).watch(peer in watched, now_ms)
         self._watched = watched
-        self.wake_at_ms = min([mailbox.wake_at_ms, *[c.due_ms for c in self._channels.values()]])
+        due_ms = [channel.due_ms for channel in self._channels.values()]
+        self.wake_at_ms = min([mailbox.wake_at_ms, *due_ms])
 
     def _channel(self, peer: int) -> Channel:
         if peer not in self._channels:

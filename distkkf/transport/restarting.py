@@ -16,21 +16,22 @@ SHORT_TAG_BYTES = 2
 
 
 class RestartingMailbox(Mailbox[T]):
+    """Starts `talk` a second time if tags differ. If they still do, that ends the run."""
+
     def __init__(
         self,
         me: int,
         graph: NeighbourGraph,
         slack_ms: float | None,
-        mend: Callable[[Mailbox], Conversation[T]],
+        talk: Callable[[Mailbox], Conversation[T]],
     ) -> None:
         super().__init__(me, graph, SHORT_TAG_BYTES, slack_ms)
-        self._mend = mend
-        self._restarted = False
-        self._unmarked: set[int] = set()
+        self._talk = talk
+        self._unmarked: set[int] = set()  # neighbours whose marker has yet to come
 
     def receive(self, sender: int, message: bytes, now_ms: float) -> None:
         if not message:
-            if not self._restarted:
+            if not self.found_disagreement:
                 self._restart(now_ms)
             self._unmarked.discard(sender)
         elif sender not in self._unmarked:
@@ -43,16 +44,19 @@ class RestartingMailbox(Mailbox[T]):
         try:
             action(*arguments, now_ms)
         except Disagreement:
-            if self._restarted:
+            if self.found_disagreement:
                 raise
             self._restart(now_ms)
 
     def _restart(self, now_ms: float) -> None:
-        self._restarted, self._unmarked = True, set(self.neighbours)
+        self.found_disagreement = True
+        self._unmarked = set(self.neighbours)
         self.outbox.append((self.neighbours, b"", True))
-        self.outcome, self.done_at_ms, self.wake_at_ms = None, math.nan, math.inf
+        self.outcome = None
+        self.done_at_ms = math.nan
+        self.wake_at_ms = math.inf
         self.slack_ms = None  # agents start again at different times
         self._tag = bytes(SHORT_TAG_BYTES)
         for queue in self._queues.values():
             queue.clear()
-        self.start(self._mend(self), now_ms)
+        self.start(self._talk(self), now_ms)

@@ -16,6 +16,8 @@ _WORDS_KEPT = 1024
 
 
 class WholeNumbers:
+    """Packs rounded innovations, which are mostly small."""
+
     def pack(self, values: Floats, precision: float) -> bytes:
         """Encode exactly, padded with zeros to whole bytes. NaN is a lost probe."""
         bits = "".join(map(_word_of, values.tolist()))
@@ -24,26 +26,33 @@ class WholeNumbers:
 
     def unpack(self, body: bytes, count: int) -> Floats:
         bits = f"{int.from_bytes(body, 'big'):0{8 * len(body)}b}"
-        values, end = [], 0
+        values = []
+        end = 0  # of the last word
         for _ in range(count):
             first = bits.index("1", end)
-            end = 2 * first - end + 1
+            zeros = first - end
+            end = first + zeros + 1
             values.append(_value_of(bits[first:end]))
         return np.array(values)
 
 
 @lru_cache(_WORDS_KEPT)
 def _word_of(value: float) -> str:
-    number = _LOST
-    if not math.isnan(value):
-        number = 2 * abs(int(value)) + (value <= 0)
-        number += number >= _LOST
+    if math.isnan(value):
+        number = _LOST
+    else:
+        number = 2 * int(value) if value > 0 else 1 - 2 * int(value)
+        if number >= _LOST:
+            number += 1
     return f"{number:0{2 * number.bit_length() - 1}b}"
 
 
 @lru_cache(_WORDS_KEPT)
 def _value_of(word: str) -> float:
-    if (number := int(word, 2)) == _LOST:
+    number = int(word, 2)
+    if number == _LOST:
         return math.nan
-    size, negative = divmod(number - (number > _LOST), 2)
+    if number > _LOST:
+        number -= 1
+    size, negative = divmod(number, 2)
     return float(-size if negative else size)

@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.common import require_agreement, show
 from distkkf import load_scenario
-from distkkf.sweeps.order import Orders
+from distkkf.sweeps.cell_request import CellRequests
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("DISTKKF_DATA", ROOT / "data")).absolute() / "internet2"
@@ -37,11 +37,11 @@ def main():
     scores = {name: [] for name in workers}
     entries = json.loads((ROOT / "tests" / "released" / "entries.json").read_text())
     for entry, settings in list(entries.items())[:ENTRIES]:
-        order = Orders().of(load_scenario(ROOT / "scenarios/internet2.toml", SETTINGS | settings))
+        scenario = load_scenario(ROOT / "scenarios/internet2.toml", SETTINGS | settings)
         line = f"{entry:<32}"
         for name, worker in workers.items():
             started_s = processor_s(worker)
-            worker.stdin.write(order)
+            worker.stdin.write(CellRequests().of(scenario).to_line())
             outcome = json.loads(worker.stdout.readline())
             if outcome["status"] != "ok":
                 raise SystemExit(f"{entry}: {outcome['error']}")

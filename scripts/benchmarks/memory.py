@@ -3,7 +3,7 @@
 from benchmarks.command import timed_run
 from distkkf import load_scenario
 from distkkf.experiment.memory import estimate_bytes, fitting_bytes
-from distkkf.experiment.run import prepare
+from distkkf.experiment.prepare import prepare
 
 GEANT = {"network.topology": "sndlib/geant", "consensus.protocol": "tree"}
 RUNS = {

@@ -11,7 +11,7 @@ from distkkf.estimation.filter.kalman import Filter, Step, forecast_variances_ms
 from distkkf.estimation.filter.routed_covariance import routed_covariance
 from distkkf.estimation.probing.selection import greedy_paths, greedy_paths_per_node
 from distkkf.schemes.agreed_sum.decoding import largest_gain
-from distkkf.schemes.agreed_sum.variants import PAYLOADS
+from distkkf.schemes.agreed_sum.measurements import gains_class
 
 # A link that repeats another, one that no path uses, and a path with no link.
 AWKWARD = np.hstack([ROUTING.toarray(), ROUTING.toarray()[:, :1], np.zeros((PATHS, 1))])
@@ -126,7 +126,7 @@ def test_greedy_picks_are_those_of_the_dense_model():
 def test_a_payload_gives_the_dense_sum_and_update_and_knows_what_an_error_does(kind, paths):
     random = np.random.default_rng(0)
     ours, dense = (
-        PAYLOADS[kind][type(model)](model, model.initial_covariance, paths, OWNER[paths])
+        gains_class(kind, model)(model, model.initial_covariance, paths, OWNER[paths])
         for model in (MODEL, DENSE)
     )
     prior, values_ms = random.normal(size=MODEL.coordinates), random.uniform(5, 50, len(paths))

@@ -71,13 +71,13 @@ def alone():
     return [run(changes, SharedWork()) for changes in CHANGES]
 
 
-@pytest.mark.parametrize(("budget_bytes", "runs"), [(1e8, len(CHANGES)), (2e4, 3)])
+@pytest.mark.parametrize(("budget_bytes", "runs"), [(1e8, len(CHANGES)), (2e4, 3), (1.2e5, 6)])
 @pytest.mark.slow
 def test_no_bit_depends_on_the_runs_before(alone, budget_bytes, runs):
     shared_work = SharedWork(budget_bytes)
     for changes, expected in zip(CHANGES[:runs], alone, strict=False):
         np.testing.assert_equal(run(changes, shared_work), expected, str(changes))
-        assert sum(map(len, shared_work._results.values())) <= budget_bytes
+        assert sum(trace.size_bytes for trace in shared_work.traces.values()) <= budget_bytes
 
 
 def test_other_schemes_repeat_no_reference_baseline_or_training(monkeypatch):
@@ -105,9 +105,26 @@ def test_a_run_that_needs_every_covariance_does_not_hold_on_to_them():
     assert held[1] <= held[0]
 
 
+def test_a_run_that_departs_from_a_trace_midway_catches_up():
+    """The same seed and plan of probes, but other delays from slot 25 on."""
+    delays = np.random.default_rng(1).uniform(1, 9, (30, 12))
+    changed = delays + (np.arange(30) >= 25)[:, None]
+    scenario = load_scenario(None, BASE | {"delays.gaps": 0})
+
+    def summary_of(delays, shared_work):
+        own = OwnData(GRAPH, delays, shared_work=shared_work)
+        return Run(scenario, own=own).execute().summary | {"wall_s": 0}
+
+    shared_work = SharedWork(1e8)
+    first = summary_of(delays, shared_work)
+    assert summary_of(changed, shared_work) == summary_of(changed, SharedWork()) != first
+    assert len(shared_work.traces) == 1
+
+
 def test_a_run_cannot_change_what_the_next_one_gets():
-    shared_work = SharedWork(1e6)
-    for _ in range(3):
-        values = shared_work(np.arange, 3)
-        assert values.tolist() == [0, 1, 2]
-        values += 1
+    shared_work = SharedWork(1e8)
+    run({}, shared_work)
+    [trace] = shared_work.traces.values()
+    _, last = trace.slots[-1]
+    with pytest.raises(ValueError, match="read-only"):
+        last.predicted_ms[0] = 0

@@ -14,7 +14,7 @@ from distkkf.estimation.training.schedule import FitSchedule
 from distkkf.experiment.setup import Experiment, OwnData
 from distkkf.report.accuracy import errors_chart
 from distkkf.report.verdict import verdict
-from distkkf.schemes.agreed_sum.learning import LearningAgent
+from distkkf.schemes.agreed_sum.learning import Refit
 from distkkf.schemes.report import Status
 
 GRAPH = line(1, 2, 1, 3)
@@ -118,16 +118,16 @@ def test_with_no_majority_nobody_fits_and_all_flag_until_there_is_one():
 
 
 def test_an_agent_that_fits_another_model_is_noticed_and_all_go_on_with_one(monkeypatch):
-    table_ms, fit, fitting = Learning.table_ms, LearningAgent._fit, []
+    table_ms, fit, fitting = Learning.table_ms, Refit._fit, []
 
-    def note(agent, *arguments):
-        fitting[:] = [agent.context.me]
-        return fit(agent, *arguments)
+    def note(step, mailbox, *arguments):
+        fitting[:] = [mailbox.me]
+        return fit(step, mailbox, *arguments)
 
     def unlike(learning, *arguments):
         return table_ms(learning, *arguments) * (1 + 1e-13 * (fitting.pop() == 2 if fitting else 0))
 
-    monkeypatch.setattr(LearningAgent, "_fit", note)
+    monkeypatch.setattr(Refit, "_fit", note)
     monkeypatch.setattr(Learning, "table_ms", unlike)
     result = simulate(GRAPH, **LEARNING | TREE)
     assert result.slots["training_bytes"][24] > 8 * 20 * 21 / 2

@@ -9,7 +9,7 @@ import distkkf
 from distkkf.cli import common, main
 from distkkf.estimation import training
 from distkkf.experiment import memory, setup
-from distkkf.experiment.run import prepare
+from distkkf.experiment.prepare import prepare
 
 PATHS, DELAYS_MS = mesh_delays(26, "abcde")
 FIT = {"model.fit": "auto", "model.training_slots": 20, "slots": 26}

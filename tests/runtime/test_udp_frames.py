@@ -12,7 +12,7 @@ import pytest
 
 import distkkf
 from distkkf.errors import InputError, RunError
-from distkkf.experiment.run import prepare
+from distkkf.experiment.prepare import prepare
 from distkkf.runtime.udp.addresses import LOOPBACK, Site, address_of, this_site
 from distkkf.runtime.udp.frames import Framer, Unused
 from distkkf.runtime.udp.reach import Reach

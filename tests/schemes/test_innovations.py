@@ -180,7 +180,7 @@ def test_sharing_in_every_third_slot_catches_up_on_all_and_is_silent_between():
 
 
 def test_periodic_agents_come_back_together_after_faults(monkeypatch):
-    knock(monkeypatch, 1, "trend", "common")
+    knock(monkeypatch, 1, "trend", "common_state")
     result = simulate(slots=9, scheme={"name": "periodic", "options": {"every": 3}}, faults=FAULTS)
     assert np.nanmax(np.abs(result.arrays["predicted"][2] - result.arrays["predicted"][2, 0])) == 0
     assert np.ptp(result.arrays["predicted"][8], axis=0).max() == 0

@@ -2,12 +2,12 @@ import signal
 
 from distkkf import load_scenario
 from distkkf.evaluation.observer import Observer
-from distkkf.sweeps.order import Orders
+from distkkf.sweeps.cell_request import CellRequests
 from distkkf.sweeps.worker import CellRunner
 
 
 def outcome_of(settings):
-    return CellRunner().run(Orders().of(load_scenario(None, settings)))
+    return CellRunner().run(CellRequests().of(load_scenario(None, settings)))
 
 
 def test_a_cell_cut_short_by_a_signal_is_not_done(monkeypatch):

@@ -9,10 +9,11 @@ import numpy as np
 
 from distkkf.arrays import Floats, Ints
 from distkkf.consensus.datagram import run_rounds
-from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Protocol
+from distkkf.consensus.protocol import SHARE_OF_TOLERANCE
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
-from distkkf.schemes.agreed_sum.measurements import Measurements
+from distkkf.schemes.agreed_sum.measurements import MeasurementGains
+from distkkf.schemes.agreed_sum.node import Method
 from distkkf.schemes.agreed_sum.readers import Converging, Decoding, ValueReader
 from distkkf.schemes.agreed_sum.shadow_filter import ShadowFilter
 from distkkf.schemes.context import NodeContext
@@ -26,51 +27,57 @@ _MISSED_SLOTS_FOLLOWED = 50
 
 
 class DatagramSumNode(Node):
-    def __init__(self, seat: NodeContext) -> None:
-        super().__init__(seat)
-        self._settings = settings = self.knowledge.settings
-        self._context = seat
-        self._shadow = ShadowFilter(self.filter, settings.tolerance_ms)
+    """Averages for as long as that helps, and flags its prediction if a value is missing."""
+
+    def __init__(self, context: NodeContext, method: Method) -> None:
+        super().__init__(context)
+        self._context = context
+        self._method = method
+        self._settings = self.knowledge.settings
+        self._shadow = ShadowFilter(self.filter, self._settings.tolerance_ms)
         self._usual_ms = self.filter.delays_ms(self.state)
         self._next_slot = self.knowledge.first_slot
 
-    @property
-    def _protocol(self) -> Protocol | None:
-        if not self.graph.edges:
-            return None
-        return self.cache.lasting(self.knowledge.parts.protocol, self.graph, self._settings)
-
     def talk(self, mailbox: Mailbox) -> Conversation[ValueReader]:
-        pacing, owners = self.knowledge.pacing, self.owner[self.probes]
+        pacing = self.knowledge.pacing
         assert pacing and isinstance(mailbox, DatagramMailbox)
-        reader, own = self._new_reader(owners), np.zeros(len(owners))
-        own[owners == self.me] = self.measured_ms - self._usual_ms[self.paths]
+        owners = self.owner[self.probes]
+        reader = self._new_reader(owners)
         self.rounds = 0
-        if protocol := self._protocol:
-            self._context.report.parameters = protocol.parameters
-            iterate = protocol.iterate(self.me, np.append(own, reader.known_numbers(self.me)))
-            self.rounds = yield from run_rounds(
-                mailbox, iterate, reader, self.slot, protocol.rate, pacing, self._settings
-            )
+        if not self.graph.edges:  # it is the only agent
+            return reader
+        protocol = self.cache.lasting(self._method.protocol, self.graph, self._settings)
+        self._context.report.parameters = protocol.parameters
+        own = np.zeros(len(owners))
+        own[owners == self.me] = self.measured_ms - self._usual_ms[self.paths]
+        iterate = protocol.iterate(self.me, np.append(own, reader.known_numbers(self.me)))
+        self.rounds = yield from run_rounds(
+            mailbox, iterate, reader, self.slot, protocol.rate, pacing, self._settings
+        )
         return reader
 
     def estimate(self, heard: ValueReader) -> State:
         self._follow_missed_slots()
-        probes, mine = self.probes, self.owner[self.probes] == self.me
+        probes = self.probes
+        mine = self.owner[probes] == self.me
         error = 0.0 if heard.is_accurate else heard.error
-        missing = ~mine & ~(heard.arrived & (error < _TOO_ROUGH))
+        is_usable = heard.arrived & (error < _TOO_ROUGH)
+        missing = ~mine & ~is_usable
         values_ms = np.where(missing, np.nan, self._usual_ms[probes] + heard.values)
         values_ms[mine] = self.measured_ms
         errors_ms = np.where(mine | np.isnan(values_ms), 0.0, error * np.abs(heard.values))
+
         self._shadow.follow(self.state, probes, values_ms, missing, errors_ms)
         self.state = self.filter.advance(self.state, probes, values_ms, errors_ms**2, self.cache)
         self._shadow.reconsider(self.state)
-        if missing.any() or (errors_ms.any() and self._shadow):
-            gave_up = self.rounds == self._settings.max_rounds
-            self._context.report.shortfall = Shortfall.ROUNDS if gave_up else Shortfall.VALUES
-        elif self._shadow:
-            self._context.report.shortfall = Shortfall.EARLIER_VALUES
+        self._context.report.shortfall = self._shortfall(missing.any(), errors_ms.any())
         return self.state
+
+    def _shortfall(self, any_missing: np.bool_, any_rough: np.bool_) -> Shortfall | None:
+        if any_missing or (any_rough and self._shadow.differs):
+            gave_up = self.rounds == self._settings.max_rounds
+            return Shortfall.ROUNDS if gave_up else Shortfall.VALUES
+        return Shortfall.EARLIER_VALUES if self._shadow.differs else None
 
     def _new_reader(self, owners: Ints) -> ValueReader:
         if self._settings.finish == "decode":
@@ -82,13 +89,13 @@ class DatagramSumNode(Node):
     def _follow_missed_slots(self) -> None:
         """An agent that was down lacks every value of that time."""
         for slot in range(max(self._next_slot, self.slot - _MISSED_SLOTS_FOLLOWED), self.slot):
-            nothing = np.full(len(probes := self._context.picks(slot).paths), np.nan)
-            self._shadow.follow(
-                self.state, probes, nothing, np.isnan(nothing), np.zeros(len(probes))
-            )
+            probes = self._context.picks(slot).paths
+            nothing = np.full(len(probes), np.nan)
+            all_missing = np.ones(len(probes), dtype=bool)
+            self._shadow.follow(self.state, probes, nothing, all_missing, np.zeros(len(probes)))
         self._next_slot = self.slot + 1
 
 
 def _effects_ms(model: Model, covariance: Floats, probes: Ints) -> Floats:
-    payload = Measurements(model, covariance, probes, probes)
-    return payload.effect_ms(np.eye(len(probes))).astype(float)
+    gains = MeasurementGains(model, covariance, probes, probes)
+    return gains.effect_ms(np.eye(len(probes))).astype(float)

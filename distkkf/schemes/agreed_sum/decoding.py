@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 from distkkf.arrays import Floats, Ints
 from distkkf.consensus.protocol import Agreement, Combinations, Protocol, Task
 from distkkf.estimation.filter.kalman import Filter, Prior, State
-from distkkf.schemes.agreed_sum.paper import Heard
-from distkkf.schemes.agreed_sum.payload import Payload
+from distkkf.schemes.agreed_sum.gains import SlotGains
+from distkkf.schemes.agreed_sum.paper import ConsensusResult
 from distkkf.schemes.agreed_sum.warm import WarmNode
 from distkkf.transport.mailbox import Conversation, Mailbox
 
@@ -25,18 +25,26 @@ _COLUMNS_AT_ONCE = 64
 
 
 class DecodingNode(WarmNode):
+    """Takes the decoded sum, or filters whatever combinations of the terms it has got."""
+
     _own_covariance: Floats | None = None  # of a filter that has had only part of the sums
+    _known: tuple[Ints, Combinations] | None = None  # this slot's members, and what it has of them
+
+    def talk(self, mailbox: Mailbox) -> Conversation[ConsensusResult]:
+        self._known = None
+        return super().talk(mailbox)
 
     def guess_ms(self, paths: Ints) -> Floats:
-        is_warm = self.knowledge.settings.starts_warm
-        return super().guess_ms(paths) if is_warm else np.zeros(len(paths))
+        return super().guess_ms(paths) if self.settings.starts_warm else np.zeros(len(paths))
 
     def sizes_ms(self, y_v: Floats) -> list[float]:
         """Decoding magnifies rounding, so the size of the guess matters too."""
-        self._known: tuple[Ints, Combinations] | None = None  # the members, and what it has of them
-        return [*super().sizes_ms(y_v), np.abs(self.guess_ms(self.probes)).max(initial=0)]
+        largest_guess_ms = np.abs(self.guess_ms(self.probes)).max(initial=0)
+        return [*super().sizes_ms(y_v), largest_guess_ms]
 
-    def task(self, mailbox: Mailbox, phi: Payload, y_v: Floats, sizes_ms: Sequence[float]) -> Task:
+    def task(
+        self, mailbox: Mailbox, phi: SlotGains, y_v: Floats, sizes_ms: Sequence[float]
+    ) -> Task:
         task = super().task(mailbox, phi, y_v, sizes_ms)
         guess_ms = len(mailbox.graph) ** 0.5 * sizes_ms[1]
         task.size = self.cache(largest_gain, phi) * (task.spread + guess_ms)
@@ -48,13 +56,15 @@ class DecodingNode(WarmNode):
             self._known = np.array(protocol.graph.members), task.combinations
         return agreement
 
-    def estimate(self, heard: Heard | None) -> State:
-        before, shared, covariance = self.state, super().estimate(heard), self._own_covariance
-        if heard is None or (covariance is None and not self._known):
+    def estimate(self, heard: ConsensusResult | None) -> State:
+        before = self.state
+        shared = super().estimate(heard)
+        has_every_sum = self._own_covariance is None and not self._known
+        if heard is None or has_every_sum:
             return shared
-        prior = self.filter.predict(
-            before if covariance is None else replace(before, covariance=covariance)
-        )
+        if self._own_covariance is not None:
+            before = replace(before, covariance=self._own_covariance)
+        prior = self.filter.predict(before)
         if self._known:
             own = self._update_on_combinations(prior, heard.phi, *self._known)
         else:  # it is alone, or every probe was lost
@@ -65,9 +75,10 @@ class DecodingNode(WarmNode):
         return self.state
 
     def _update_on_combinations(
-        self, prior: Prior, phi: Payload, members: Ints, known: Combinations
+        self, prior: Prior, phi: SlotGains, members: Ints, known: Combinations
     ) -> State:
-        model, paths = self.model, phi.step.observed
+        model = self.model
+        paths = phi.step.observed
         noise_ms = np.sqrt(model.probe_noise_ms2[paths])
         # A starting vector is N times a term. In units of their noise, the values are unknowns.
         orthogonal, triangle = self.cache(_factors, phi)
@@ -88,14 +99,15 @@ class DecodingNode(WarmNode):
         return Filter(mixed).update(prior, np.arange(len(values)), values)
 
 
-def largest_gain(phi: Payload) -> float:
+def largest_gain(phi: SlotGains) -> float:
     """Return about the largest entry of the sum, for measurements of size 1."""
-    count, squares = len(phi.owners), np.zeros(1)
+    count = len(phi.owners)
+    squares = np.zeros(1)
     for first in range(0, count, _COLUMNS_AT_ONCE):
         columns = np.eye(count, min(_COLUMNS_AT_ONCE, count - first), -first)
         squares = squares + np.square(phi.total(columns)).sum(axis=1)
     return float(np.sqrt(squares.max()))
 
 
-def _factors(phi: Payload) -> tuple[Floats, Floats]:
+def _factors(phi: SlotGains) -> tuple[Floats, Floats]:
     return np.linalg.qr(phi.total(np.eye(len(phi.owners))))

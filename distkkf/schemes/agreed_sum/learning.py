@@ -9,90 +9,85 @@ in a minority or has no sum, and flags that. It gets the new model when its stat
 """
 
 import hashlib
-from typing import Any, cast
 
 import numpy as np
 
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.training.learning import Learning, Window
-from distkkf.schemes.agreed_sum.sides import SideAgent
-from distkkf.schemes.checked_agent import CheckedAgent
-from distkkf.schemes.context import NodeContext
+from distkkf.schemes.agreed_sum.node import SumNode
 from distkkf.schemes.fit import Fit
 from distkkf.schemes.history import History
-from distkkf.schemes.node import Node
-from distkkf.schemes.repair import Shared, reconcile
-from distkkf.schemes.report import Prediction, Report
-from distkkf.schemes.slips import as_prediction
+from distkkf.schemes.repair import SharedState, reconcile
+from distkkf.schemes.report import Prediction
+from distkkf.schemes.steps import SlotEnd, Step
 from distkkf.transport.mailbox import TRAINING, Conversation, Mailbox
 
 _VALUE = np.dtype([("age", "<u4"), ("path", "<u4"), ("delay_ms", "<f8")])
 
 
-class LearningAgent(SideAgent):
-    def __init__(self, context: NodeContext, node: Node, tag_bytes: int) -> None:
-        super().__init__(context, node, tag_bytes)
-        context.fit = Fit(context.knowledge.model)
+class Refit(Step):
+    """Keeps the latest measurements, and fits the model to them when that is due."""
+
+    def __init__(self, node: SumNode, learning: Learning) -> None:
+        self._node = node
+        self._context = node.context
+        self._learning = learning
         self._window: Window = {}
-        self._before_fit: Shared | None = None  # until the slot of a fit has ended
+        self._before_fit: SharedState | None = None  # until the slot of a fit has ended
+        self._context.adopt_fit(Fit(self._context.knowledge.model))
 
-    def talk(self, mailbox: Mailbox, votes: bool = False, /) -> Conversation[Any]:
-        self._undo_fit()
-        return super().talk(mailbox, votes)
-
-    def talk_after_repair(self, mailbox: Mailbox) -> Conversation[Any]:
-        self._undo_fit()
-        talk = super().talk_after_repair(mailbox)  # the slot's probes were chosen by the old model
-        context, knowledge = self.context, self.context.knowledge
-        assert knowledge.learning and context.fit
-        is_due = knowledge.learning.due(self.node.slot) > context.fit.number
-        if is_due and 2 * len(mailbox.graph) > len(knowledge.graph):
-            mailbox.slack_ms = None  # agents begin the sum at different times
-            fitted = yield from self._fit(mailbox, knowledge.learning)
-            self._before_fit = self.shared()
-            self.adopt(fitted)
-        return (yield from talk)
-
-    def estimate(self, heard: Any) -> Any:
-        estimate, knowledge = super().estimate(heard), self.context.knowledge
-        paths, values_ms = np.array([*self.probed_ms], int), np.array([*self.probed_ms.values()])
-        if knowledge.parts.holds_all_values:
-            paths, values_ms = self.node.probes, self.heard.agreement.total
-        assert knowledge.learning
-        self._window = knowledge.learning.extended(self._window, self.node.slot, paths, values_ms)
-        return estimate
-
-    def prediction_of(self, estimate: State) -> Prediction:
-        return as_prediction(estimate, self.context.knowledge.model)
-
-    def close(self) -> Report:
-        report, model, fit = super().close(), self.node.model, self.context.fit
-        if self._before_fit and fit:
-            report.claim, self._before_fit = report.claim._replace(fitted_by=fit.sources), None
-        report.trend = self.node.state.trend
-        if traced := report.by_round:
-            report.by_round = {k: Prediction(traced[k].delays_ms(model), True) for k in traced}
-        return report
-
-    def _undo_fit(self) -> None:
-        """A fit holds only if the conversation that made it ends with a sum."""
+    def start_over(self) -> None:
+        """A fit holds only if the talk that made it ends with a sum."""
         if self._before_fit:
-            self.adopt(self._before_fit)
+            self._node.adopt(self._before_fit)
             self._before_fit = None
 
-    def _fit(self, mailbox: Mailbox, learning: Learning) -> Conversation[Shared]:
-        context, slot, graph = self.context, self.node.slot, mailbox.graph
-        shared, merit = self.shared(), History()
-        windows, sources = [self._window], cast(tuple[int, ...], (context.me,))
-        if not context.knowledge.parts.holds_all_values:
-            windows, sources = (yield from self._collect(mailbox)), graph.members
+    def before_talk(self, mailbox: Mailbox) -> Conversation[None]:
+        context = self._context
+        assert context.fit
+        is_due = self._learning.due(context.slot) > context.fit.number
+        if is_due and context.knowledge.is_majority(mailbox.graph):
+            mailbox.slack_ms = None  # agents begin the sum at different times
+            fitted = yield from self._fit(mailbox)
+            self._before_fit = self._node.shared()
+            self._node.adopt(fitted)
+
+    def after_estimate(self, end: SlotEnd) -> None:
+        context, report = self._context, self._context.report
+        paths, values_ms = context.taken
+        if self._node.method.holds_all_values:
+            paths, values_ms = context.probes, end.heard.agreement.total
+        self._window = self._learning.extended(self._window, context.slot, paths, values_ms)
+
+        if self._before_fit and context.fit:
+            report.claim = report.claim._replace(fitted_by=context.fit.sources)
+            self._before_fit = None
+        report.trend = self._node.state.trend
+        if report.by_round:  # they are in the coordinates of this agent's model
+            report.by_round = {
+                k: Prediction(prediction.delays_ms(context.model), on_paths=True)
+                for k, prediction in report.by_round.items()
+            }
+
+    def _fit(self, mailbox: Mailbox) -> Conversation[SharedState]:
+        """Return the new model and its state, on which all members have agreed."""
+        context, learning = self._context, self._learning
+        sources: tuple[int, ...]
+        if self._node.method.holds_all_values:
+            windows, sources = [self._window], (context.me,)
+        else:
+            windows = yield from self._collect(mailbox)
+            sources = mailbox.graph.members
+
+        shared = self._node.shared()
+        merit = History()
         has_too_few = False
         if windows:
-            table_ms = learning.table_ms(slot, windows)
+            table_ms = learning.table_ms(context.slot, windows)
             state = learning.fitted(table_ms)
             has_too_few = state is None
             fit, state, digest = context.cache(_as_sent, state or shared.state)
-            fit = fit._replace(number=learning.due(slot), sources=sources)
+            fit = fit._replace(number=learning.due(context.slot), sources=sources)
             shared = shared._replace(state=state, fit=fit)
             # An agent that was down or cut off has fewer values, and so gives way.
             merit = History(1 + int(np.count_nonzero(~np.isnan(table_ms))), digest)
@@ -103,11 +98,11 @@ class LearningAgent(SideAgent):
 
     def _collect(self, mailbox: Mailbox) -> Conversation[list[Window]]:
         """Send all measurements up the tree. Return them at the root, and nothing elsewhere."""
-        graph, me, slot = mailbox.graph, mailbox.me, self.node.slot
+        graph, me, slot = mailbox.graph, mailbox.me, self._context.slot
         own = [
             (slot - number, path, value_ms)
-            for number, record in self._window.items()
-            for path, value_ms in zip(*record, strict=True)
+            for number, (paths, values_ms) in self._window.items()
+            for path, value_ms in zip(paths, values_ms, strict=True)
         ]
         body = np.array(own, _VALUE).tobytes()
         for child in graph.children[me]:
@@ -116,17 +111,19 @@ class LearningAgent(SideAgent):
             mailbox.send([graph.parent[me]], body, TRAINING)
             return []
         values = np.frombuffer(body, _VALUE)
-        by_age = {age: values[values["age"] == age] for age in np.unique(values["age"]).tolist()}
-        return [{slot - age: (rows["path"], rows["delay_ms"]) for age, rows in by_age.items()}]
-
-
-class CheckedLearningAgent(CheckedAgent, LearningAgent):
-    """For a user's protocol."""
+        window = {}
+        for age in np.unique(values["age"]).tolist():
+            rows = values[values["age"] == age]
+            window[slot - age] = rows["path"], rows["delay_ms"]
+        return [window]
 
 
 def _as_sent(state: State) -> tuple[Fit, State, int]:
     """Return the model and the state to the bit as a receiver has them, and their digest."""
     assert state.model
-    model_body, state_body = Fit(state.model).to_bytes(), Shared(state).to_bytes(state.model)
-    fit, digest = Fit.from_bytes(model_body), hashlib.sha256(model_body + state_body).digest()
-    return fit, Shared(state).replaced(state_body, fit.model).state, int.from_bytes(digest[:8])
+    model_body = Fit(state.model).to_bytes()
+    state_body = SharedState(state).to_bytes(state.model)
+    fit = Fit.from_bytes(model_body)
+    received = SharedState(state).replaced(state_body, fit.model).state
+    digest = hashlib.sha256(model_body + state_body).digest()
+    return fit, received, int.from_bytes(digest[:8])

@@ -11,10 +11,13 @@ import numpy as np
 from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import DenseStep, Step
-from distkkf.schemes.agreed_sum.payload import Payload, path_gain
+from distkkf.estimation.filter.structured import StructuredModel
+from distkkf.schemes.agreed_sum.gains import PaperGains, SlotGains, path_gain
 
 
-class Measurements(Payload):
+class MeasurementGains(SlotGains):
+    """The identity in place of Φ: the sum is y_s itself."""
+
     def total(self, values_ms: Floats) -> Floats:
         return values_ms
 
@@ -28,7 +31,9 @@ class Measurements(Payload):
         return self.step.apply(prior, total)
 
 
-class DenseMeasurements(Measurements):
+class DenseMeasurementGains(MeasurementGains):
+    """The same for a dense model, whose gains show the effect of an error more quickly."""
+
     step: DenseStep
 
     def __init__(self, model: Model, covariance: Floats, observed: Ints, owners: Ints) -> None:
@@ -42,14 +47,17 @@ class DenseMeasurements(Measurements):
         return np.array([np.abs(self._effects @ row).max() for row in errors.astype(np.float32)])
 
 
-class StructuredTerms(Payload):
+class StructuredGains(SlotGains):
+    """The paper's Φ for a structured model: it is applied, and never formed."""
+
     def __init__(self, model: Model, covariance: Floats, observed: Ints, owners: Ints) -> None:
         super().__init__(model, covariance, observed, owners)
         self._noise_ms2 = model.probe_noise_ms2[observed]
         self._noiseless = Step.after(model, covariance, observed, -self._noise_ms2)
 
     def total(self, values_ms: Floats) -> Floats:
-        return self.step.model.on_paths(self.step.changes(values_ms)[1])
+        _, prediction = self.step.changes(values_ms)
+        return self.step.model.on_paths(prediction)
 
     def effect_ms(self, errors: Floats) -> Floats:
         return _effect_ms(self.step, self._as_measured(errors))
@@ -61,6 +69,14 @@ class StructuredTerms(Payload):
         """Return y_s for d, or for each row: (I - σ² Σ⁻¹)⁻¹ is I + σ² (Σ - σ² I)⁻¹."""
         values_ms = totals[..., self.step.observed]
         return values_ms + self._noise_ms2 * self._noiseless.weights(values_ms.T).T
+
+
+def gains_class(payload: str, model: Model) -> type[SlotGains]:
+    """Return the gains for `consensus.payload` and this kind of model, which a fit can change."""
+    is_structured = isinstance(model, StructuredModel)
+    if payload == "d":
+        return StructuredGains if is_structured else PaperGains
+    return MeasurementGains if is_structured else DenseMeasurementGains
 
 
 def _effect_ms(step: Step, errors_ms: Floats) -> Floats:

@@ -1,39 +1,56 @@
 """The base of the nodes that find a sum by a protocol, over reliable delivery."""
 
-from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
-from distkkf.estimation.filter.model import Model
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.plugins import users_classes
+from distkkf.scenario.schema import ConsensusSettings
 from distkkf.schemes.agreed_sum.checked_protocol import CheckedProtocol
-from distkkf.schemes.agreed_sum.payload import Payload
 from distkkf.schemes.context import CommonKnowledge, NodeContext
-from distkkf.schemes.node import Node
+from distkkf.schemes.repair import SharedStateNode
 from distkkf.schemes.report import Shortfall
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 
-class Parts(NamedTuple):
+class Method(NamedTuple):
+    """How the agents find their sum, as the scheme has chosen it by its settings."""
+
     protocol: type[Protocol]
-    payloads: Mapping[type[Model], type[Payload]]  # by the kind of model, which a fit can change
-    holds_all_values: bool
+    holds_all_values: bool  # whether every agent ends up with all of a slot's measurements
 
 
-class SumNode(Node):
-    def __init__(self, seat: NodeContext) -> None:
-        super().__init__(seat)
-        self.context = seat
+class SumNode(SharedStateNode):
+    """Sets up each slot's protocol, and reports how that went."""
+
+    def __init__(self, context: NodeContext, method: Method) -> None:
+        super().__init__(context)
+        self.method = method
+
+    @property
+    def settings(self) -> ConsensusSettings:
+        return self.context.knowledge.settings
+
+    def may_have_split(self, mailbox: Mailbox) -> bool:
+        if not mailbox.in_step:
+            return True
+        # A history is known to be everyone's only if the sum, or its roll call, involves everyone.
+        protocol = self.method.protocol
+        has_roll_call = self.settings.payload == "d"
+        may_miss_some = protocol.exact and not (protocol.involves_all or has_roll_call)
+        return may_miss_some and self.knowledge.timeouts is not None
 
     def begin(self, mailbox: Mailbox, state_name: bytes = b"") -> Protocol | None:
         """Return the protocol, unless the agent is alone. Tag messages with what must be alike."""
         if len(mailbox.graph) == 1:
             return None
-        protocol = self.cache.lasting(_new_protocol, self.knowledge, mailbox.graph)
-        self.context.report.parameters = protocol.parameters
-        must_match = repr((self.slot, self.context.history, protocol.parameters)).encode()
-        mailbox.set_subject(must_match + state_name + self.probes.astype("<i8").tobytes())
+        context = self.context
+        protocol = context.cache.lasting(
+            _new_protocol, self.method.protocol, context.knowledge, mailbox.graph
+        )
+        context.report.parameters = protocol.parameters
+        must_match = repr((context.slot, context.history, protocol.parameters)).encode()
+        mailbox.set_subject(must_match + state_name + context.probes.astype("<i8").tobytes())
         return protocol
 
     def agree(self, protocol: Protocol, task: Task) -> Conversation[Agreement]:
@@ -46,8 +63,9 @@ class SumNode(Node):
         self.context.report.shortfall = None if agreement.reached else Shortfall.ROUNDS
 
 
-def _new_protocol(knowledge: CommonKnowledge, graph: NeighbourGraph) -> Protocol:
-    cls = knowledge.parts.protocol
+def _new_protocol(
+    cls: type[Protocol], knowledge: CommonKnowledge, graph: NeighbourGraph
+) -> Protocol:
     if users_classes(cls):
         return cast(Protocol, CheckedProtocol(cls, graph, knowledge.settings))
     return cls(graph, knowledge.settings)

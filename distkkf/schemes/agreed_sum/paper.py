@@ -5,7 +5,7 @@
 3. The nodes agree on d(t) = Σ Φ_v y_s,v, each talking only to its neighbours.
 4. From d(t), each predicts every path's delay ŷ(t), and carries the trend x̂(t) forward.
 
-payload.py has the algebra of steps 1, 2 and 4, and consensus/admm/rounds.py that of step 3. The
+gains.py has the algebra of steps 1, 2 and 4, and consensus/admm/rounds.py that of step 3. The
 paper's χ̂ is x̂ here, its |V_s| is N, and its node is an agent. `yield from` waits for messages.
 """
 
@@ -18,68 +18,84 @@ from distkkf.arrays import Floats, Ints
 from distkkf.consensus.echo import roll_call
 from distkkf.consensus.protocol import Agreement, Task
 from distkkf.estimation.filter.kalman import State
+from distkkf.schemes.agreed_sum.gains import SlotGains
+from distkkf.schemes.agreed_sum.measurements import gains_class
 from distkkf.schemes.agreed_sum.node import SumNode
-from distkkf.schemes.agreed_sum.payload import Payload
 from distkkf.schemes.report import Prediction
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 _ROUNDS_TRACED = 40
 
 
-class Heard(NamedTuple):
+class ConsensusResult(NamedTuple):
+    """What a node knows at the end of step 3."""
+
     observed: Ints  # the paths whose probes arrived, at any node
-    phi: Payload
+    phi: SlotGains
     agreement: Agreement  # its total is d(t)
 
 
 class PaperNode(SumNode):
-    def talk(self, mailbox: Mailbox) -> Conversation[Heard]:
-        protocol, v = self.begin(mailbox), self.me  # ADMM, by default
+    """The paper's node v. `talk` has steps 1 to 3, and `estimate` step 4."""
+
+    def talk(self, mailbox: Mailbox) -> Conversation[ConsensusResult]:
+        protocol = self.begin(mailbox)  # ADMM, by default
+        is_own_lost = np.isnan(self.measured_ms)
+        y_v = self.measured_ms[~is_own_lost]
+
         # A lost probe changes Φ for all, and only its owner knows of it. So all are told first.
         lost = np.zeros(len(self.probes), dtype=bool)
-        lost[self.owner[self.probes] == v] = np.isnan(self.measured_ms)
-        y_v = self.measured_ms[~np.isnan(self.measured_ms)]
+        lost[self.owner[self.probes] == self.me] = is_own_lost
         lost, sizes_ms = yield from roll_call(mailbox, lost, self.sizes_ms(y_v))
+        observed = self.probes[~lost]
+        phi = self.gains_for(observed)
 
-        observed, payload = self.probes[~lost], self.knowledge.parts.payloads[type(self.model)]
-        # By default `payload` is PaperTerms. The cache makes it once for all nodes in a process.
-        phi = self.cache(payload, self.model, self.state.covariance, observed, self.owner[observed])
         if protocol is None or lost.all():  # there is nothing to add to its own term
-            return Heard(observed, phi, Agreement(phi.term(v, y_v), rounds=0))
+            return ConsensusResult(observed, phi, Agreement(phi.term(self.me, y_v), rounds=0))
         task = self.task(mailbox, phi, y_v, sizes_ms)
-        task.estimates = None if self.context.report.by_round is None else []
+        if self.context.report.by_round is not None:  # the observer wants to see it converge
+            task.estimates = []
         agreement = yield from self.agree(protocol, task)
-        self._trace(phi, task.estimates or [])
-        return Heard(observed, phi, agreement)
+        if task.estimates:
+            self._report_rounds(phi, task.estimates)
+        return ConsensusResult(observed, phi, agreement)
+
+    def gains_for(self, observed: Ints) -> SlotGains:
+        """Return Φ. All nodes get the same, so the cache makes it once for those in a process."""
+        gains = gains_class(self.settings.payload, self.model)  # by default PaperGains
+        return self.cache(gains, self.model, self.state.covariance, observed, self.owner[observed])
 
     def sizes_ms(self, y_v: Floats) -> list[float]:
         """Return how large its values are. The largest of all says how many rounds to expect."""
         return [np.abs(y_v).max(initial=0)]
 
-    def task(self, mailbox: Mailbox, phi: Payload, y_v: Floats, sizes_ms: Sequence[float]) -> Task:
+    def task(
+        self, mailbox: Mailbox, phi: SlotGains, y_v: Floats, sizes_ms: Sequence[float]
+    ) -> Task:
         """ADMM finds a mean. So among N nodes, v starts from u_v = N Φ_v y_s,v."""
-        term, n = phi.term(self.me, y_v), len(mailbox.graph)
-        u_v, spread_ms = n * term, n * sizes_ms[0]
+        n = len(mailbox.graph)
+        term = phi.term(self.me, y_v)
+        u_v = n * term
         return Task(
-            mailbox, term, phi.entries, start=u_v, spread=spread_ms, effect_ms=phi.effect_ms
+            mailbox, term, phi.entries, start=u_v, spread=n * sizes_ms[0], effect_ms=phi.effect_ms
         )
 
-    def estimate(self, heard: Heard | None) -> State:
+    def estimate(self, heard: ConsensusResult | None) -> State:
         if heard is None:  # a protocol has deadlocked, which ends the run
             return self.update_alone()
         self.note_outcome(heard.agreement)
-        phi, d = heard.phi, heard.agreement.total
-        # The delays are ŷ(t) = mean + H y_hat. In the paper the damping is 1, H = I and mean = 0.
-        x_hat, y_hat = self.cache(phi.apply, self.model.carry_trend(self.state.trend), d)
-        self.state = State(x_hat, phi.step.covariance, y_hat, self.model)
+        d = heard.agreement.total
+        prior_trend = self.model.carry_trend(self.state.trend)
+        # The delays are ŷ(t) = mean + H y_hat. In the paper H = I, and the mean is 0.
+        x_hat, y_hat = self.cache(heard.phi.apply, prior_trend, d)
+        self.state = State(x_hat, heard.phi.step.covariance, y_hat, self.model)
         return self.state
 
-    def _trace(self, phi: Payload, estimates: list[Floats]) -> None:
+    def _report_rounds(self, phi: SlotGains, estimates: list[Floats]) -> None:
         """Tell the observer what it would have predicted after some of the rounds."""
-        if estimates:
-            prior_trend = self.model.carry_trend(self.state.trend)
-            rounds = np.linspace(1, len(estimates), _ROUNDS_TRACED).round().astype(int).tolist()
-            self.context.report.by_round = {
-                k: Prediction(phi.apply(prior_trend, estimates[k - 1])[1])
-                for k in sorted({*rounds})
-            }
+        prior_trend = self.model.carry_trend(self.state.trend)
+        rounds = np.linspace(1, len(estimates), _ROUNDS_TRACED).round().astype(int)
+        by_round = self.context.report.by_round = {}
+        for k in np.unique(rounds).tolist():
+            _, y_hat = phi.apply(prior_trend, estimates[k - 1])
+            by_round[k] = Prediction(y_hat)

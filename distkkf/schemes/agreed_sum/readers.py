@@ -13,10 +13,12 @@ from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.datagram import Iterate, Reader
 
 _GAUGES = 4
-_PROGRESS = 0.9
+_PROGRESS = 0.9  # an error that has shrunk to this share counts as progress
 
 
 class ValueReader(Reader):
+    """Holds the best values so far, which of them have arrived, and how far off they can be."""
+
     def __init__(self, owners: Ints) -> None:
         """`owners` is the agent of each probe."""
         self._owners = owners
@@ -24,10 +26,12 @@ class ValueReader(Reader):
         self.arrived = np.zeros(len(owners), dtype=bool)
         self.error = 0.0
         """About the most that a value is off, as a share of itself."""
-        self.is_accurate, self.is_complete = True, False
+        self.is_accurate = True
+        self.is_complete = False
 
     @abstractmethod
-    def known_numbers(self, agent: int) -> Floats: ...
+    def known_numbers(self, agent: int) -> Floats:
+        """Return the numbers that this agent puts after its values."""
 
 
 class Converging(ValueReader):
@@ -41,28 +45,34 @@ class Converging(ValueReader):
         """`effects_ms` is the most that an error of 1 in each value moves a prediction."""
         super().__init__(owners)
         self._gauges = np.random.default_rng(0).standard_normal((agents, _GAUGES))
-        self._effects_ms, self._allowed_ms = effects_ms, allowed_ms
-        self._count, self._last_progress = 0, np.inf
+        self._effects_ms = effects_ms
+        self._allowed_ms = allowed_ms
+        self._count = 0  # of the agents whose terms it has
+        self._last_progress = np.inf  # the error at that time
 
     def known_numbers(self, agent: int) -> Floats:
         return self._gauges[agent]
 
     def read(self, iterate: Iterate, included: Mask) -> bool:
-        estimate, count = iterate.estimate, int(included.sum())
+        estimate = iterate.estimate
+        count = int(included.sum())
         if count == self._count and self.is_accurate:
             return False
         gaps = count * estimate[-_GAUGES:] - included @ self._gauges
         error = float(np.sqrt(gaps @ gaps / _GAUGES))
         if count > self._count:
-            self._count, self._last_progress = count, np.inf
+            self._count = count
+            self._last_progress = np.inf
             self.arrived = included[self._owners]
             self.is_complete = bool(self.arrived.all())
         elif not error < self.error:
             return False
-        self.values, self.error = count * estimate[:-_GAUGES], error
+        self.values = count * estimate[:-_GAUGES]
+        self.error = error
         effect_ms = error * np.nansum(self._effects_ms * np.abs(self.values))
         self.is_accurate = bool(effect_ms <= self._allowed_ms and error < 0.5)
-        if is_progress := error < _PROGRESS * self._last_progress:
+        is_progress = error < _PROGRESS * self._last_progress
+        if is_progress:
             self._last_progress = error
         return is_progress
 

@@ -16,33 +16,37 @@ _WILD = 10.0  # times the largest delay
 
 
 class ShadowFilter:
-    """`bool(self)` is true while it differs from the agent's own filter."""
+    """The second filter. It exists only while it differs from the agent's own."""
 
     def __init__(self, kkf: Filter, tolerance_ms: float) -> None:
-        self._filter, self._tolerance_ms = kkf, tolerance_ms
+        self._filter = kkf
+        self._tolerance_ms = tolerance_ms
         self._random = np.random.default_rng(0)
-        self._other: State | None = None
+        self._state: State | None = None
 
-    def __bool__(self) -> bool:
-        return self._other is not None
+    @property
+    def differs(self) -> bool:
+        return self._state is not None
 
     def follow(
         self, before: State, probes: Ints, values_ms: Floats, missing: Mask, errors_ms: Floats
     ) -> None:
         """Take in the slot that the agent's own filter goes through from `before`."""
-        if not (self or missing.any() or errors_ms.any()):
+        if not (self.differs or missing.any() or errors_ms.any()):
             return
         expected_ms = self._filter.delays_ms(before)[probes]
-        size_ms = _WILD * np.fmax.reduce(np.abs([expected_ms, values_ms]), None, initial=1.0)
-        shifts_ms = self._random.standard_normal(len(probes)) * np.where(
-            missing, size_ms, errors_ms
-        )
-        prior = self._filter.predict(self._other or before)
-        others_ms = np.where(missing, expected_ms, values_ms) + shifts_ms
-        self._other = self._filter.update(prior, probes, others_ms)
+        wild_ms = _WILD * np.fmax.reduce(np.abs([expected_ms, values_ms]), None, initial=1.0)
+        sizes_ms = np.where(missing, wild_ms, errors_ms)
+        shifts_ms = self._random.standard_normal(len(probes)) * sizes_ms
+        shifted_ms = np.where(missing, expected_ms, values_ms) + shifts_ms
+        prior = self._filter.predict(self._state or before)
+        self._state = self._filter.update(prior, probes, shifted_ms)
 
     def reconsider(self, own: State) -> None:
-        if other := self._other:
-            gaps = np.column_stack([other.trend - own.trend, other.prediction - own.prediction])
-            if _MARGIN * np.abs(self._filter.model.on_paths(gaps)).max() <= self._tolerance_ms:
-                self._other = None
+        """Stop if the agent's own state has come close enough."""
+        shadow = self._state
+        if shadow is None:
+            return
+        gaps = np.column_stack([shadow.trend - own.trend, shadow.prediction - own.prediction])
+        if _MARGIN * np.abs(self._filter.model.on_paths(gaps)).max() <= self._tolerance_ms:
+            self._state = None

@@ -7,15 +7,18 @@ import numpy as np
 from distkkf.arrays import Floats, Ints
 from distkkf.consensus.protocol import Task
 from distkkf.errors import RunError
+from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.paper import PaperNode
-from distkkf.schemes.agreed_sum.payload import Payload
 from distkkf.transport.mailbox import Mailbox
 
 _DIVERGED_MS = 1e30
 
 
 class WarmNode(PaperNode):
+    """The agents average only what is news, which is small, and so takes fewer rounds."""
+
     def guess_ms(self, paths: Ints) -> Floats:
+        """Return what the last trend predicts for these paths."""
         return self.model.delays_ms(self.model.carry_trend(self.state.trend), paths)
 
     def sizes_ms(self, y_v: Floats) -> list[float]:
@@ -24,7 +27,9 @@ class WarmNode(PaperNode):
             raise RunError("the agents' predictions diverge; a warm start needs more rounds")
         return sizes_ms
 
-    def task(self, mailbox: Mailbox, phi: Payload, y_v: Floats, sizes_ms: Sequence[float]) -> Task:
+    def task(
+        self, mailbox: Mailbox, phi: SlotGains, y_v: Floats, sizes_ms: Sequence[float]
+    ) -> Task:
         task = super().task(mailbox, phi, self._news_ms(y_v), sizes_ms)
         # Every agent adds its whole guess, not only to its own entries. The guesses' small
         # differences are then averaged out with the rest, and cannot build up from slot to slot.
@@ -33,4 +38,5 @@ class WarmNode(PaperNode):
         return task
 
     def _news_ms(self, y_v: Floats) -> Floats:
-        return y_v - self.guess_ms(self.paths[~np.isnan(self.measured_ms)])
+        arrived = self.paths[~np.isnan(self.measured_ms)]
+        return y_v - self.guess_ms(arrived)

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distkkf.arrays import Floats, Ints, Mask
-from distkkf.schemes.checker import CentralFilters, Checker, ObservedSlot, Side, Sides
+from distkkf.schemes.checker import (
+    CentralFilters,
+    DatagramChecker,
+    ObservedSlot,
+    Partition,
+    Partitions,
+)
 from distkkf.schemes.epidemic.window import FIRST_STATE, Holdings
 from distkkf.schemes.report import Status
 
@@ -28,11 +34,11 @@ class _Taken(NamedTuple):
 class _Known(NamedTuple):
     """The centralized filter behind a state's name."""
 
-    state: Side
+    state: Partition
     is_whole: bool  # whether every value that was ever taken is behind it
 
 
-class HoldingsChecker(Checker):
+class HoldingsChecker(DatagramChecker):
     """Holds each agent to the centralized filter on the records that it says it holds."""
 
     def __init__(self) -> None:
@@ -44,7 +50,7 @@ class HoldingsChecker(Checker):
         # slot after its last report, and gone on from in the one after that.
         self._recent: list[dict[bytes, _Known]] = [{}, {}]
 
-    def follow(self, filters: CentralFilters, before: Side, seen: ObservedSlot) -> Sides:
+    def follow(self, filters: CentralFilters, before: Partition, seen: ObservedSlot) -> Partitions:
         """An agent that lacks only what is lost for good does not flag that. The run warns."""
         claims = seen.claims()
         self._note_slot(filters, seen, set(claims))

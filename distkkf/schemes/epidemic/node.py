@@ -21,7 +21,7 @@ from distkkf.schemes.epidemic.contact import Contact
 from distkkf.schemes.epidemic.window import LONG_LIFE, NAME_BYTES, Base, SlotRecords, Window
 from distkkf.schemes.epidemic.wire import Flag, Message
 from distkkf.schemes.node import Node
-from distkkf.schemes.repair import Shared
+from distkkf.schemes.repair import SharedState
 from distkkf.schemes.report import Shortfall
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.encoding import Float64
@@ -164,7 +164,7 @@ class EpidemicNode(Node):
         self._contacts[sender].hear(message, now_ms)
         if Flag.HAS_BASE in message.flags and self._lacks_base and self._is_aligned(window):
             name = message.body[:NAME_BYTES]
-            state = Shared(self.state).replaced(message.body[NAME_BYTES:], self.model).state
+            state = SharedState(self.state).replaced(message.body[NAME_BYTES:], self.model).state
             window.base = Base(name, state)
             self._lacks_base = False
         if message.records.any():
@@ -180,7 +180,7 @@ class EpidemicNode(Node):
         offer = grid & self._exists
         for peer, contact in self._contacts.items():
             if contact.wants_base and not self._lacks_base and self._is_aligned(window):
-                body = window.base.name + Shared(window.base.state).to_bytes(self.model)
+                body = window.base.name + SharedState(window.base.state).to_bytes(self.model)
                 self._send_about_base(mailbox, peer, Flag.HAS_BASE, grid, body)
             contact.wants_base = False
             due_ms = contact.due_ms(offer)

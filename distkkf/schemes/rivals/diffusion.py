@@ -25,25 +25,33 @@ from distkkf.transport.mailbox import Conversation
 
 
 class DiffusionOptions(Options):
+    """How far measurements go, and how much and how often trends are mixed."""
+
     mixing: float = Field(default=1.0, ge=0, le=1)
     rounds: PositiveInt = 1
     hops: PositiveInt = 1
 
 
 class DiffusionNode(ExchangeNode):
+    """Adapts to its neighbourhood's measurements, and then combines with its neighbours."""
+
     def update(self, exchange: Exchange) -> Conversation[State]:
         values_ms = yield from exchange.gather(self.options.hops)
         own = self.filter.update(self.filter.predict(self.state), self.probes, values_ms)
-        neighbours, trend = exchange.graph.neighbours, own.trend
+        neighbours = exchange.graph.neighbours
         sizes = [1 + len(neighbours[agent]) for agent in (self.me, *neighbours[self.me])]
+        trend = own.trend
         for _ in range(self.options.rounds):
-            trends = np.array([trend, *(yield from exchange.swap(trend))])
+            theirs = yield from exchange.swap(trend)
+            trends = np.array([trend, *theirs])
             mean = (np.array(sizes, float)[:, None] * trends).sum(axis=0) / sum(sizes)
             trend = trend + self.options.mixing * (mean - trend)
         return self.filter.with_trend(own, trend, self.probes, values_ms)
 
 
 class Diffusion(ExchangeScheme):
+    """Cattivelli and Sayed's filter."""
+
     Options = DiffusionOptions
     Node = DiffusionNode
     candidates: ClassVar = {"mixing": (0.1, 0.25, 0.5, 0.75, 1.0)}

@@ -24,10 +24,14 @@ from distkkf.transport.mailbox import Conversation
 
 
 class DiffusionCIOptions(IntersectionOptions):
+    """Adds how far measurements go."""
+
     hops: PositiveInt = 1
 
 
 class DiffusionCINode(IntersectionNode):
+    """Updates with its neighbourhood's measurements, and then intersects."""
+
     @property
     def hops(self) -> int:
         return self.options.hops
@@ -42,6 +46,8 @@ class DiffusionCINode(IntersectionNode):
 
 
 class DiffusionCI(IntersectionScheme):
+    """Diffusion in which each trend counts by how sure it is."""
+
     Options = DiffusionCIOptions
     Node = DiffusionCINode
     candidates: ClassVar = {"mixing": (0.3, 0.6, 1.0)}

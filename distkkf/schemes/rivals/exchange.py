@@ -27,72 +27,89 @@ class Exchange:
     """
 
     def __init__(self, node: "ExchangeNode", mailbox: Mailbox) -> None:
-        self.mailbox, self.graph, self.me = mailbox, mailbox.graph, node.me
+        self.mailbox = mailbox
+        self.graph = mailbox.graph
+        self.me = node.me
         self.owners = node.owner[node.probes]
         self.values_ms = np.full(len(node.probes), np.nan)
         """A value for each of the slot's probes; NaN for those that the agent lacks."""
         self.values_ms[self.owners == self.me] = node.measured_ms
         self.last_vectors = dict(node.last_vectors)
-        self.rounds = self._hop = 0
+        self.rounds = 0
+        self._hop = 0  # that the measurements have made
         self.news = 0
         """Bits that a `swap` with `spreads_news` makes known to all."""
         self._is_delta8 = node.knowledge.settings.encoding == "delta8"
         self.dtype = np.dtype("float32" if self._is_delta8 else node.knowledge.settings.encoding)
-        self._first_trend, self._checksum_bytes = node.knowledge.first_state.trend, _CHECKSUM_BYTES
+        self._first_trend = node.knowledge.first_state.trend
+        self._checksum_bytes = _CHECKSUM_BYTES  # only the slot's first swap has a checksum
 
     def gather(self, hops: int) -> Conversation[Floats]:
         """Pass measurements on until they have gone `hops`, and return `values_ms`."""
         while self._hop < min(hops, self.graph.diameter):
-            self._hop, self.rounds = self._hop + 1, self.rounds + 1
+            self._hop += 1
+            self.rounds += 1
             for peer in self.mailbox.neighbours:
-                if len(places := self._passed(self.me, peer)):
+                places = self._passed(self.me, peer)
+                if len(places):
                     self.mailbox.send([peer], self._as_floats(self.values_ms[places]))
             for peer in self.mailbox.neighbours:
-                if len(places := self._passed(peer, self.me)):
-                    self.values_ms[places] = np.frombuffer((yield peer), self.dtype)
+                places = self._passed(peer, self.me)
+                if len(places):
+                    body = yield peer
+                    self.values_ms[places] = np.frombuffer(body, self.dtype)
         return self.values_ms
 
     def swap_floats(self, vector: Floats) -> Conversation[list[bytes]]:
         """Send a vector as floats to each neighbour, and return their messages as they came."""
         self.rounds += 1
-        if peers := self.mailbox.neighbours:
-            self.mailbox.send(peers, self._as_floats(vector))
+        if self.mailbox.neighbours:
+            self.mailbox.send(self.mailbox.neighbours, self._as_floats(vector))
         return (yield Wait.EACH)
 
     def swap(
         self, vector: Floats, with_values: bool = False, spreads_news: bool = False
     ) -> Conversation[list[Floats]]:
         """Send a vector to each neighbour, and return theirs. Measurements may go a hop with it."""
-        peers, self._hop = self.mailbox.neighbours, self._hop + with_values
+        peers = self.mailbox.neighbours
         if self._is_delta8:
             heads = {peer: self._encode_change(peer, vector) for peer in peers}
         else:
             heads = dict.fromkeys(peers, self._as_floats(vector))
-        bodies, places = dict(heads), dict.fromkeys(peers, np.empty(0, int))
-        for peer in peers if with_values else ():
-            bodies[peer] += self._as_floats(self.values_ms[self._passed(self.me, peer)])
-            places[peer] = self._passed(peer, self.me)
+        bodies = dict(heads)
+        coming = dict.fromkeys(peers, np.empty(0, int))  # the places of the values from each
+        if with_values:
+            self._hop += 1
+            for peer in peers:
+                bodies[peer] += self._as_floats(self.values_ms[self._passed(self.me, peer)])
+                coming[peer] = self._passed(peer, self.me)
+
         if spreads_news:
-            sizes = {
-                peer: len(heads[peer]) + self.dtype.itemsize * len(places[peer]) for peer in peers
-            }
+            value_bytes = self.dtype.itemsize
+            sizes = {peer: len(heads[peer]) + value_bytes * len(coming[peer]) for peer in peers}
             replies = yield from self._swap_along_tree(bodies, sizes)
         else:
-            self.rounds += 1
-            for body, receivers in groupby(peers, bodies.get):
-                self.mailbox.send(list(receivers), body or b"")
-            replies = dict(zip(peers, (yield Wait.EACH), strict=True))
+            replies = yield from self._swap_at_once(bodies)
+
         vectors = []
         for peer, head in heads.items():
-            heard, values = replies[peer][: len(head)], replies[peer][len(head) :]
-            if values:
-                self.values_ms[places[peer]] = np.frombuffer(values, self.dtype)
+            their_head = replies[peer][: len(head)]
+            if values := replies[peer][len(head) :]:
+                self.values_ms[coming[peer]] = np.frombuffer(values, self.dtype)
             if self._is_delta8:
-                vectors.append((yield from self._decode_change(peer, vector, head, heard)))
+                theirs = yield from self._decode_change(peer, vector, head, their_head)
             else:
-                vectors.append(np.frombuffer(heard, self.dtype).astype(float))
+                theirs = np.frombuffer(their_head, self.dtype).astype(float)
+            vectors.append(theirs)
         self._checksum_bytes = 0
         return vectors
+
+    def _swap_at_once(self, bodies: dict[int, bytes]) -> Conversation[dict[int, bytes]]:
+        self.rounds += 1
+        for body, receivers in groupby(bodies, bodies.__getitem__):
+            self.mailbox.send(list(receivers), body)
+        replies = yield Wait.EACH
+        return dict(zip(bodies, replies, strict=True))
 
     def _swap_along_tree(
         self, bodies: dict[int, bytes], sizes: dict[int, int]
@@ -103,7 +120,8 @@ class Exchange:
         """
         children, parent = self.graph.children[self.me], self.graph.parent.get(self.me)
         others = [peer for peer in bodies if peer != parent and peer not in children]
-        replies, known = {}, dict.fromkeys(bodies, 0)
+        replies = {}
+        known = dict.fromkeys(bodies, 0)  # the news that each peer has told it
 
         def tell(peer: int) -> None:
             news = self.news & ~known[peer]
@@ -131,10 +149,12 @@ class Exchange:
         return replies
 
     def _passed(self, sender: int, receiver: int) -> Ints:
+        """Return the places of the probes whose values cross this link in the current hop."""
         if self._hop == 1:
             return (self.owners == sender).nonzero()[0]
         on_the_way = self.graph.next_hop[receiver] == sender
-        return (on_the_way & (self.graph.hops[receiver] == self._hop))[self.owners].nonzero()[0]
+        arrives_now = self.graph.hops[receiver] == self._hop
+        return (on_the_way & arrives_now)[self.owners].nonzero()[0]
 
     def _as_floats(self, values: Floats) -> bytes:
         return values.astype(self.dtype).tobytes()
@@ -144,7 +164,8 @@ class Exchange:
         if peer not in self.last_vectors:
             self.last_vectors[peer] = np.array([self._first_trend] * 2)
         last = self.last_vectors[peer]
-        change = np.nan_to_num(vector - last[int(self.me > peer)])
+        own_row = 0 if self.me < peer else 1
+        change = np.nan_to_num(vector - last[own_row])
         checksum = crc32(last.tobytes()).to_bytes(_CHECKSUM_BYTES, "little")[: self._checksum_bytes]
         return checksum + _DELTA8.encode(change.clip(-_LARGEST_CHANGE_MS, _LARGEST_CHANGE_MS))
 
@@ -154,14 +175,18 @@ class Exchange:
         start = self._checksum_bytes
         if sent[:start] != heard[:start]:  # a fault parted the ends; both see it, and start anew
             del self.last_vectors[peer]
-            self.mailbox.send([peer], sent := self._encode_change(peer, vector))
+            sent = self._encode_change(peer, vector)
+            self.mailbox.send([peer], sent)
             heard = yield peer
         codes = [sent[start:], heard[start:]] if self.me < peer else [heard[start:], sent[start:]]
         self.last_vectors[peer] = self.last_vectors[peer] + _DELTA8.decode(codes)
-        return self.last_vectors[peer][int(peer > self.me)]
+        their_row = 1 if self.me < peer else 0
+        return self.last_vectors[peer][their_row]
 
 
 class ExchangeNode(Node):
+    """A node whose whole slot is one `update`. It keeps the result only if the talk ends."""
+
     last_vectors: dict[int, Floats] = {}  # noqa: RUF012 (it is replaced, never changed)
     """Under delta8, by neighbour: what each end last decoded, the lower-numbered sender's first."""
 
@@ -171,18 +196,23 @@ class ExchangeNode(Node):
 
     def talk(self, mailbox: Mailbox) -> Conversation[Any]:
         exchange = Exchange(self, mailbox)
-        return (yield from self.update(exchange)), exchange
+        outcome = yield from self.update(exchange)
+        return outcome, exchange
 
     def estimate(self, heard: Any) -> State:
         if heard is None:
-            self.state, self.rounds = self.update_alone(), None
+            self.state = self.update_alone()
+            self.rounds = None
         else:
             self.state, exchange = heard
-            self.rounds, self.last_vectors = exchange.rounds, exchange.last_vectors
+            self.rounds = exchange.rounds
+            self.last_vectors = exchange.last_vectors
         return self.state
 
 
 class ExchangeScheme(Scheme):
+    """The base of the rival filters."""
+
     reads = frozenset({"encoding"})
     uses_timers = False
 

@@ -17,7 +17,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from distkkf.arrays import Floats, Mask
-from distkkf.errors import InputError
+from distkkf.errors import SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
@@ -37,24 +37,34 @@ from distkkf.transport.mailbox import Conversation
 
 
 class InformationOptions(IntersectionOptions):
+    """Adds whether covariances travel, or each agent works out the others'."""
+
     covariances: Literal["sent", "derived"] = "sent"
 
 
 class DerivingNode(DiffusionCINode):
+    """Derives its neighbours' covariances. That is diffusion in which no measurement travels."""
+
     hops = 0
 
 
 class SendingNode(ExchangeNode):
+    """Sends its trend and its information matrix, as in the source."""
+
     def update(self, exchange: Exchange) -> Conversation[State]:
-        own, size, graph = self.update_alone(), self.model.coordinates, exchange.graph
-        weights = self.cache.lasting(_neighbours_weights, graph, self.options.mixing)[self.me]
-        information, trend = inverse(factor(own.covariance)), own.trend
+        size = self.model.coordinates
+        by_agent = self.cache.lasting(_neighbours_weights, exchange.graph, self.options.mixing)
+        weights = by_agent[self.me]
+        own = self.update_alone()
+        trend = own.trend
+        information = inverse(factor(own.covariance))
         lower = factor(information)
         for done in range(self.options.rounds):
             bodies = yield from exchange.swap_floats(np.concatenate([trend, lower[_below(size)]]))
             information *= 1 - sum(weights)
             # All of a sender's neighbours decode the same. To keep every round's would fill memory.
-            pull, compute = np.zeros(size), call if done else self.cache
+            compute = self.cache if done == 0 else call
+            pull = np.zeros(size)
             for weight, body in zip(weights, bodies, strict=True):
                 their_trend, their_information = compute(_decode, body, exchange.dtype, size)
                 theirs = weight * their_information
@@ -78,12 +88,15 @@ def _below(size: int) -> Mask:
 
 def _decode(body: bytes, dtype: np.dtype, size: int) -> tuple[Floats, Floats]:
     """Return x̂ and Ω."""
-    values, lower = np.frombuffer(body, dtype).astype(float), np.zeros((size, size), order="F")
+    values = np.frombuffer(body, dtype).astype(float)
+    lower = np.zeros((size, size), order="F")
     lower[_below(size)] = values[size:]
     return values[:size].copy(), lower @ lower.T
 
 
 class InformationConsensus(IntersectionScheme):
+    """Battistelli and Chisci's filter."""
+
     Options = InformationOptions
     Node = SendingNode
     candidates: ClassVar = {"mixing": (0.1, 0.3, 0.6, 1.0)}
@@ -92,13 +105,13 @@ class InformationConsensus(IntersectionScheme):
         super().__init__(settings, consensus)
         self._derives = self.options.covariances == "derived"
         if consensus.encoding == "delta8" and not self._derives:
-            raise InputError(
+            raise SettingsClash(
                 f"consensus.encoding: {self.label} sends covariances as float64 or float32; "
                 'delta8 needs scheme.options.covariances = "derived"'
             )
 
-    def node(self, seat: NodeContext) -> ExchangeNode:
-        return DerivingNode(seat) if self._derives else SendingNode(seat)
+    def node(self, context: NodeContext) -> ExchangeNode:
+        return DerivingNode(context) if self._derives else SendingNode(context)
 
     def memory_bytes(self, sizes: Sizes) -> float:
         if self._derives:

@@ -31,15 +31,20 @@ from distkkf.transport.mailbox import Conversation
 
 
 class InformationWeightedNode(IntersectionNode):
+    """Intersects the priors, and then takes each measurement by its share."""
+
     def advance(
         self, exchange: Exchange, state: State, covariances: Floats
     ) -> Conversation[tuple[State, Floats]]:
-        graph, trend = exchange.graph, self.filter.predict(state).trend
+        graph = exchange.graph
+        trend = self.filter.predict(state).trend
         prior, covariances = yield from self.intersect(exchange, trend, covariances, hops=None)
         weights = self.cache(metropolis_weights, graph, self.options.mixing)
         weights = len(graph) * self.cache(np.linalg.matrix_power, weights, self.options.rounds)
         taken = arrived(exchange)
-        paths, values_ms = self.probes[taken], exchange.values_ms[taken]
+        paths = self.probes[taken]
+        values_ms = exchange.values_ms[taken]
+        # Members × measurements: how much each counts for each.
         shares = weights[:, np.searchsorted(graph.members, exchange.owners[taken])]
         own = shares[graph.members.index(self.me)]
         step = _step(self.model, prior.covariance, paths, own)
@@ -50,8 +55,10 @@ class InformationWeightedNode(IntersectionNode):
 
 def _step(model: Model, prior: Floats, paths: Ints, shares: Floats) -> Step:
     """Return the update in which each measurement counts by its share, N W_ij."""
-    paths, shares = paths[shares > 0], shares[shares > 0]
-    return Step.of(model, prior.copy, paths, model.probe_noise_ms2[paths] * (1 / shares - 1))
+    counts = shares > 0
+    paths = paths[counts]
+    added_noise_ms2 = model.probe_noise_ms2[paths] * (1 / shares[counts] - 1)
+    return Step.of(model, prior.copy, paths, added_noise_ms2)
 
 
 def _updated(model: Model, priors: Floats, paths: Ints, shares: Floats) -> Floats:
@@ -60,6 +67,8 @@ def _updated(model: Model, priors: Floats, paths: Ints, shares: Floats) -> Float
 
 
 class InformationWeighted(IntersectionScheme):
+    """Kamal, Farrell and Roy-Chowdhury's filter."""
+
     Options = IntersectionOptions
     Node = InformationWeightedNode
 

@@ -11,6 +11,7 @@ from which probes were lost. That news rides on the first round's messages. Afte
 deadline or a partition the derivations would differ, so all then start again from one state.
 """
 
+import math
 import struct
 from abc import abstractmethod
 from typing import Any
@@ -32,12 +33,16 @@ from distkkf.schemes.rivals.exchange import Exchange, ExchangeNode, ExchangeSche
 from distkkf.schemes.scheme import Sizes
 from distkkf.transport.mailbox import Conversation, Mailbox
 
-_OUT_OF_STEP = 1  # the first bit of the news; then comes a bit for each probe, set if it was lost
+# The bits of the news: this one, and then one for each probe, which is set if that was lost.
+_OUT_OF_STEP = 1
+_FIRST_LOST = 2
 _MERIT = struct.Struct(">QfI")  # big-endian, so that messages compare as these numbers do
 _MOST_PATHS_TRIED = 500
 
 
 class IntersectionOptions(Options):
+    """How often and how much neighbours intersect."""
+
     rounds: PositiveInt = 1
     mixing: float = Field(default=1.0, ge=0, le=1)
 
@@ -47,10 +52,13 @@ class _OutOfStep(Exception):
 
 
 class IntersectionNode(ExchangeNode):
-    """`covariances` is M of each member of the graph, in their order, or one M for them all."""
+    """Follows every member's covariance beside its own state.
 
-    def __init__(self, seat: NodeContext) -> None:
-        super().__init__(seat)
+    `covariances` is M of each member of the graph, in their order, or one M for them all.
+    """
+
+    def __init__(self, context: NodeContext) -> None:
+        super().__init__(context)
         self.covariances = self.state.covariance[None]
         self.derived_for = self.knowledge.first_slot, self.graph.members
         self.agent_slots = 0  # the agents that took part in its state, summed over the slots
@@ -63,7 +71,7 @@ class IntersectionNode(ExchangeNode):
 
     def update(self, exchange: Exchange) -> Conversation[Any]:
         lost = np.flatnonzero((exchange.owners == self.me) & np.isnan(exchange.values_ms))
-        exchange.news = sum(2 << at for at in lost.tolist())
+        exchange.news = sum(_FIRST_LOST << at for at in lost.tolist())
         if self.derived_for != (self.slot, exchange.graph.members):
             exchange.news |= _OUT_OF_STEP
         try:
@@ -77,7 +85,8 @@ class IntersectionNode(ExchangeNode):
     def estimate(self, heard: Any) -> State:
         if heard is None:
             return super().estimate(None)
-        (state, self.covariances), exchange = heard
+        outcome, exchange = heard
+        state, self.covariances = outcome
         self.derived_for = self.slot + 1, exchange.graph.members
         self.agent_slots += len(exchange.graph)
         return super().estimate((state, exchange))
@@ -90,19 +99,21 @@ class IntersectionNode(ExchangeNode):
         Each agent's `trend` has taken in the measurements within `hops`. With None it has taken in
         none, and they travel with the trends.
         """
-        graph, options, with_values = exchange.graph, self.options, hops is None
+        graph, options = exchange.graph, self.options
+        with_values = hops is None
         trends = yield from exchange.swap(trend, with_values, spreads_news=True)
         if exchange.news & _OUT_OF_STEP:
             raise _OutOfStep
         distances = graph.hops[list(graph.members)][:, exchange.owners]
-        held = arrived(exchange) & (distances <= (-1 if hops is None else hops))
+        is_near = np.zeros(distances.shape, dtype=bool) if hops is None else distances <= hops
+        held = arrived(exchange) & is_near  # members × probes
         weights = self.cache(metropolis_weights, graph, options.mixing)
         informations, covariances = self.cache(
             _derive, self.model, covariances, self.probes, held, weights, options.rounds
         )
         row, *peers = np.searchsorted(graph.members, [self.me, *graph.neighbours[self.me]])
         for done in range(options.rounds):
-            if done:
+            if done > 0:  # the first round's trends came with the news
                 trends = yield from exchange.swap(trend, with_values)
             pull = np.zeros(len(trend))
             for peer, theirs in zip(peers, trends, strict=True):
@@ -122,11 +133,13 @@ class IntersectionNode(ExchangeNode):
 
 
 class IntersectionScheme(ExchangeScheme):
+    """The base of the schemes that intersect. They need a covariance that can be inverted."""
+
     needs_dense_model = "scheme.name: covariance intersection needs M⁻¹ as a whole matrix"
 
     def check_model(self, model: Model, state: State) -> None:
         # Many probes at once leave M nearer to singular than an agent's few do.
-        paths = np.arange(0, model.paths, -(-model.paths // _MOST_PATHS_TRIED))
+        paths = np.arange(0, model.paths, math.ceil(model.paths / _MOST_PATHS_TRIED))
         scale_ms2 = np.linalg.norm(model.carry_covariance(state.covariance), 2)
         least_ms2 = np.linalg.eigvalsh(Step.after(model, state.covariance, paths).covariance)[0]
         noises_ms2 = np.linalg.eigvalsh(model.fading_noise())
@@ -138,17 +151,18 @@ class IntersectionScheme(ExchangeScheme):
             )
 
     def memory_bytes(self, sizes: Sizes) -> float:
-        derivations = (
-            min(sizes.processes, sizes.agents) if self.consensus.share_steps else sizes.agents
-        )
+        derivations = sizes.agents
+        if self.consensus.share_steps:
+            derivations = min(sizes.processes, sizes.agents)
         matrices = derivations * sizes.agents * (self.options.rounds + 5)
         return super().memory_bytes(sizes) + 8.0 * matrices * sizes.coordinates**2
 
 
 def arrived(exchange: Exchange) -> Mask:
     """Return which probes gave some member a value. That is known after the first round."""
-    lost = np.array([exchange.news >> at & 2 for at in range(len(exchange.owners))], dtype=bool)
-    return ~lost & (exchange.graph.hops[exchange.me, exchange.owners] >= 0)
+    bits = [exchange.news & (_FIRST_LOST << at) != 0 for at in range(len(exchange.owners))]
+    is_of_member = exchange.graph.hops[exchange.me, exchange.owners] >= 0
+    return ~np.array(bits, dtype=bool) & is_of_member
 
 
 def metropolis_weights(graph: NeighbourGraph, mixing: float) -> Floats:
@@ -163,7 +177,8 @@ def _derive(
     model: Model, covariances: Floats, probes: Ints, held: Mask, weights: Floats, rounds: int
 ) -> tuple[tuple[Floats, ...], Floats]:
     """Return every member's Ω before each round and after the last, and its M at the end."""
-    each = zip(np.broadcast_to(covariances, (len(held), *covariances.shape[1:])), held, strict=True)
+    of_each = np.broadcast_to(covariances, (len(held), *covariances.shape[1:]))
+    each = zip(of_each, held, strict=True)
     updated = (Step.after(model, covariance, probes[mask]).covariance for covariance, mask in each)
     informations = [np.array([inverse(factor(covariance)) for covariance in updated])]
     for _ in range(rounds):
@@ -173,6 +188,7 @@ def _derive(
 
 
 def factor(matrix: Floats) -> Floats:
+    """Return the lower Cholesky factor, which `solve` and `inverse` take."""
     lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise RunError("M has become singular in double precision; raise model.sigma2 or model.eta")

@@ -26,14 +26,19 @@ from distkkf.transport.mailbox import Conversation
 
 
 class KalmanConsensusOptions(Options):
+    """How hard neighbours pull, and how far measurements go."""
+
     gain: NonNegativeFloat = 1.0
     hops: PositiveInt = 1
 
 
 class KalmanConsensusNode(ExchangeNode):
+    """Updates its filter, and adds a pull towards its neighbours' priors."""
+
     def update(self, exchange: Exchange) -> Conversation[State]:
-        prior, pull = self.filter.predict(self.state), np.zeros(self.model.coordinates)
+        prior = self.filter.predict(self.state)
         trends = yield from exchange.swap(prior.trend, with_values=True)
+        pull = np.zeros(self.model.coordinates)
         for theirs in trends:
             pull += (theirs - prior.trend) / len(trends)
         values_ms = yield from exchange.gather(self.options.hops)
@@ -44,6 +49,8 @@ class KalmanConsensusNode(ExchangeNode):
 
 
 class KalmanConsensus(ExchangeScheme):
+    """Olfati-Saber's filter."""
+
     Options = KalmanConsensusOptions
     Node = KalmanConsensusNode
     candidates: ClassVar = {"gain": (0.03, 0.1, 0.3, 1.0)}  # beyond 1 it can blow up

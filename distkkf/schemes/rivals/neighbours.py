@@ -8,7 +8,7 @@ gathered in one update, with their full covariance, so it treats that coupling e
 
 from pydantic import PositiveInt
 
-from distkkf.errors import InputError
+from distkkf.errors import SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.scenario.options import Options
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
@@ -17,23 +17,29 @@ from distkkf.transport.mailbox import Conversation
 
 
 class NeighboursOptions(Options):
+    """How far measurements go."""
+
     hops: PositiveInt = 1
 
 
 class NeighboursNode(ExchangeNode):
+    """Filters the measurements that reach it, and mixes nothing."""
+
     def update(self, exchange: Exchange) -> Conversation[State]:
         values_ms = yield from exchange.gather(self.options.hops)
         return self.filter.update(self.filter.predict(self.state), self.probes, values_ms)
 
 
 class Neighbours(ExchangeScheme):
+    """The local Kalman filter."""
+
     Options = NeighboursOptions
     Node = NeighboursNode
 
     def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
         super().__init__(settings, consensus)
         if consensus.encoding == "delta8":  # which codes trends, and none is sent
-            raise InputError(f"consensus.encoding: {self.label} takes float64 or float32")
+            raise SettingsClash(f"consensus.encoding: {self.label} takes float64 or float32")
 
 
 SCHEME = Neighbours

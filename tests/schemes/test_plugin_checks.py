@@ -88,10 +88,42 @@ def test_a_state_of_another_model_is_scored_on_the_delays_that_it_stands_for():
 
 
 def test_a_node_that_skips_its_base_or_misuses_rounds_is_told():
-    with pytest.raises(TypeError, match=r"must first call super\(\).__init__\(seat\)"):
+    with pytest.raises(TypeError, match=r"must first call super\(\).__init__\(context\)"):
         run_node(__init__=lambda self, seat: None)
     with pytest.raises(TypeError, match="use another name"):
         run_node(estimate=lambda self, _: setattr(self, "rounds", []) or self.state)
+
+
+@pytest.mark.parametrize("name", ["slot", "paths", "probes", "measured_ms"])
+@pytest.mark.parametrize("where", ["__init__", "estimate", "class"])
+def test_an_authors_value_that_is_overwritten_gets_a_warning(name, where):
+    def __init__(self, context):
+        distkkf.Node.__init__(self, context)
+        setattr(self, name, "mine")
+
+    def estimate(self, heard):
+        state = LocalNode.estimate(self, heard)
+        setattr(self, name, "mine")
+        return state
+
+    members = {"__init__": __init__, "estimate": estimate, "class": "mine"}
+    member = {name if where == "class" else where: members[where]}
+    settings = {"scheme.check_leaks": False, "slots": 2}
+    summary = run_node(line(1), settings, **member).summary
+    [warning] = summary["warnings"]
+    assert f"overwrote the node's own self.{name}," in warning
+    assert summary["nmspe"] == run_node(line(1), settings).summary["nmspe"]
+
+
+def test_a_node_holds_only_its_authors_state():
+    names = set()
+
+    def estimate(self, heard):
+        names.update(vars(self))
+        return LocalNode.estimate(self, heard)
+
+    run_node(line(1), {"links.loss": 0.1}, estimate=estimate)
+    assert names == {"state", "rounds", "_distkkf_context"}
 
 
 def test_a_node_cannot_probe_anothers_path():

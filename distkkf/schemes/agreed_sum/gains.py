@@ -23,12 +23,16 @@ _RANK_CUTOFF = 1e-12  # singular values below this share of the largest are roun
 _LONGEST_MEMORY_SLOTS = 1e3  # an error in a measurement that Φ shrinks can add up over so many
 
 
-class Payload(ABC):
-    """What the agents add up in one slot: a linear function of y_s, the same for all."""
+class SlotGains(ABC):
+    """One slot's gains Φ, which are the same for all agents.
+
+    They turn measurements into the terms that the agents add up, and the sum into a prediction.
+    """
 
     def __init__(self, model: Model, covariance: Floats, observed: Ints, owners: Ints) -> None:
         """`covariance` is M(t-1), and `owners` is the agent of each path `observed`."""
-        self.step, self.owners = Step.after(model, covariance, observed), owners
+        self.step = Step.after(model, covariance, observed)
+        self.owners = owners
 
     @abstractmethod
     def total(self, measured_ms: Floats) -> Floats:
@@ -53,7 +57,9 @@ class Payload(ABC):
         return np.arange(self.step.model.paths if agents[self.owners].any() else 0)
 
 
-class PaperTerms(Payload):
+class PaperGains(SlotGains):
+    """Φ as a matrix, as in the paper."""
+
     step: DenseStep
 
     def __init__(self, model: Model, covariance: Floats, observed: Ints, owners: Ints) -> None:
@@ -61,10 +67,13 @@ class PaperTerms(Payload):
         self._phi = model.on_paths(self.step.prediction_gain)  # every Φ_v side by side: P × S
         left, singular, right = np.linalg.svd(self._phi, full_matrices=False)
         kept = singular > _RANK_CUTOFF * singular.max(initial=0)
-        self._range, singular, right = left[:, kept], singular[kept], right[kept].T
+        self._range = left[:, kept]
+        singular = singular[kept]
+        right = right[kept].T
         # K Φ⁺ and Q Φ⁺, on coordinates in the range of Φ.
         self._trend_gain = self.step.trend_gain @ right / singular
         self._prediction_gain = self.step.prediction_gain @ right / singular
+        # An error in d acts as one in the measurements, on the prediction, and on the trend.
         as_measured = right / np.maximum(singular, 1 / _LONGEST_MEMORY_SLOTS)
         self._effects = np.vstack([as_measured, self._range, path_gain(model, self._trend_gain)]).T
 
@@ -74,7 +83,9 @@ class PaperTerms(Payload):
     def apply(self, prior_trend: Floats, d: Floats) -> tuple[Floats, Floats]:
         # d - Φ ŷ⁻_s, projected on the range of Φ. The true d lies there, so this only cuts error.
         change = (d - self._phi @ self.step.expected_ms(prior_trend)) @ self._range
-        return prior_trend + self._trend_gain @ change, prior_trend + self._prediction_gain @ change
+        x_hat = prior_trend + self._trend_gain @ change
+        y_hat = prior_trend + self._prediction_gain @ change
+        return x_hat, y_hat
 
     def effect_ms(self, errors: Floats) -> Floats:
         return np.abs(errors @ self._range @ self._effects).max(axis=1)

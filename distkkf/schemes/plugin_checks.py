@@ -1,7 +1,7 @@
-"""The usual slips in a user's scheme or protocol, each with a sentence that says what to change."""
+"""Finds the usual mistakes in a user's scheme or protocol, and says what to change."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -23,11 +23,11 @@ _READ_ONLY = (
 
 def as_prediction(estimate: Any, model: Model) -> Prediction:
     """A state of another model is scored on the delays that it stands for there."""
-    if isinstance(estimate, State) and (estimate.model or model) is model:
-        if estimate.prediction.shape == estimate.trend.shape == (model.coordinates,):
-            return Prediction(estimate.prediction)
-        raise ValueError(f"a state's trend must have the shape ({model.coordinates},)")
-    if isinstance(estimate, State) and estimate.model:
+    if isinstance(estimate, State):
+        if estimate.model is None or estimate.model is model:
+            if estimate.prediction.shape == estimate.trend.shape == (model.coordinates,):
+                return Prediction(estimate.prediction)
+            raise ValueError(f"a state's trend must have the shape ({model.coordinates},)")
         estimate = estimate.delays_ms()
     if np.shape(estimate) != (model.paths,):
         raise TypeError(
@@ -69,28 +69,21 @@ def check_sends(mailbox: Mailbox, remarks: list[str]) -> None:
 
 
 def checked_talk(
-    start: Any, mailbox: Mailbox, slot_ms: float, most_rounds: int
+    start: Callable[[], Any], mailbox: Mailbox, slot_ms: float, most_rounds: int
 ) -> Conversation[Any]:
     """Run the conversation that `start` returns, and check what it waits for."""
-    waits, reply = Counter[object](), None
+    waits = _Waits(mailbox, slot_ms, most_rounds)
+    reply = None
     try:
-        if not isinstance(talk := start(), Generator):  # it never waits, and has returned
+        talk = start()
+        if not isinstance(talk, Generator):  # it never waits, and has returned
             return talk
         while True:
             wait = talk.send(reply)
             try:
-                if not isinstance(wait, Wait | Integral):
-                    hint = "; write `yield from` before such a call" * isinstance(wait, Generator)
-                    raise TypeError(f"yield a Wait or a neighbour, and not {wait!r}{hint}")
-                if isinstance(wait, Integral):
-                    wait = _peer(mailbox, wait, "wait for", is_timed=mailbox.wake_at_ms < np.inf)
-                waits[wait] += 1
-                if wait is Wait.ANY and not mailbox.unread():  # it has read all, and really waits
-                    waits[wait] = 0
-                if cause := _endless(wait, waits[wait], slot_ms / mailbox.tick_ms, most_rounds):
-                    raise RunError(f"agent {mailbox.me} {cause}")
-            except (TypeError, ValueError, RunError) as slip:
-                talk.throw(slip)  # so that the traceback shows where
+                wait = waits.checked(wait)
+            except (TypeError, ValueError, RunError) as mistake:
+                talk.throw(mistake)  # so that the traceback shows where
                 raise
             reply = yield wait
     except StopIteration as end:
@@ -100,19 +93,47 @@ def checked_talk(
         raise
 
 
-def _endless(wait: object, count: int, ticks_in_slot: float, most_rounds: int) -> str | None:
-    if count <= _MANY_WAITS:
-        return None
-    if wait is Wait.ANY:
-        return "waits for any message again and again, and reads none; use mailbox.drain()"
-    if wait is Wait.TICK:
-        return (
-            "still polls with Wait.TICK after the slot's end; wait with Wait.ANY or for a "
-            "neighbour, stop after some ticks, or set scheme.deadline_ms"
-        ) * (count > ticks_in_slot)
-    return f"has talked for {count:,} rounds; end its loop, or raise consensus.max_rounds" * (
-        count > most_rounds
-    )
+class _Waits:
+    """Checks and counts what one conversation waits for, to find a loop that never ends."""
+
+    def __init__(self, mailbox: Mailbox, slot_ms: float, most_rounds: int) -> None:
+        self._mailbox = mailbox
+        self._slot_ms = slot_ms
+        self._most_rounds = most_rounds
+        self._counts: Counter[int | Wait] = Counter()
+
+    def checked(self, wait: Any) -> int | Wait:
+        if isinstance(wait, Integral):
+            is_timed = self._mailbox.wake_at_ms < np.inf
+            wait = _peer(self._mailbox, wait, "wait for", is_timed)
+        elif not isinstance(wait, Wait):
+            hint = "; write `yield from` before such a call" if isinstance(wait, Generator) else ""
+            raise TypeError(f"yield a Wait or a neighbour, and not {wait!r}{hint}")
+        self._counts[wait] += 1
+        if wait is Wait.ANY and not self._mailbox.unread():  # it has read all, and really waits
+            self._counts[wait] = 0
+        if self._counts[wait] > _MANY_WAITS:
+            self._refuse_endless_loop(wait, self._counts[wait])
+        return wait
+
+    def _refuse_endless_loop(self, wait: int | Wait, count: int) -> None:
+        agent = f"agent {self._mailbox.me}"
+        if wait is Wait.ANY:
+            raise RunError(
+                f"{agent} waits for any message again and again, and reads none; use "
+                "mailbox.drain()"
+            )
+        if wait is Wait.TICK:
+            if count * self._mailbox.tick_ms > self._slot_ms:
+                raise RunError(
+                    f"{agent} still polls with Wait.TICK after the slot's end; wait with Wait.ANY "
+                    "or for a neighbour, stop after some ticks, or set scheme.deadline_ms"
+                )
+        elif count > self._most_rounds:
+            raise RunError(
+                f"{agent} has talked for {count:,} rounds; end its loop, or raise "
+                "consensus.max_rounds"
+            )
 
 
 def explain(error: Exception) -> None:

@@ -1,0 +1,107 @@
+"""Why a run can fail, and the sentences that say so."""
+
+import math
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from distkkf.estimation.filter.model import Model
+from distkkf.scenario.schema import Scenario
+from distkkf.schemes.report import Report, Shortfall, Status
+from distkkf.text import listed, quoted
+
+
+class FailureKind(StrEnum):
+    """The summary's `failure_kind`."""
+
+    DEADLOCK = "deadlock"
+    DIVERGENCE = "divergence"
+    MISS = "miss"  # a prediction that no fault excuses was beyond the tolerance
+    ALL_FLAGGED = "all-flagged"
+    NONE_EXACT = "none-exact"  # faults excuse every miss, but no prediction was right either
+
+
+class Failure(NamedTuple):
+    """The first reason for which a run has failed."""
+
+    kind: FailureKind
+    sentence: str
+    names_max_rounds: bool = False
+
+
+ALL_FLAGGED = Failure(
+    FailureKind.ALL_FLAGGED, "no agent ever made a prediction that it did not flag as degraded"
+)
+NONE_EXACT = Failure(
+    FailureKind.NONE_EXACT, "no prediction was within the tolerance of the reference"
+)
+
+
+def divergence(slot: int) -> Failure:
+    return Failure(FailureKind.DIVERGENCE, f"the agents diverged from slot {slot} on")
+
+
+class Explainer:
+    """Works out from an agent's report what went wrong, and what its user can change."""
+
+    def __init__(self, scenario: Scenario, model: Model, agents: Sequence[str]) -> None:
+        self._scenario = scenario
+        self._model = model
+        self._agents = agents
+
+    @property
+    def gave_up(self) -> str:
+        return f"gave up at consensus.max_rounds = {self._scenario.consensus.max_rounds:,}"
+
+    def is_out_of_rounds(self, report: Report) -> bool:
+        most_rounds = self._scenario.consensus.max_rounds
+        return report.shortfall == Shortfall.ROUNDS and (report.rounds or 0) >= most_rounds
+
+    def deadlock(self, slot: int, agent: int, report: Report) -> Failure:
+        return Failure(
+            FailureKind.DEADLOCK,
+            f"in slot {slot}, deadlock: {quoted(self._agents[agent])} waits for "
+            f"{self._awaited(report)}, and no message is under way",
+        )
+
+    def miss(self, slot: int, agent: int, report: Report, relative_error: float) -> Failure:
+        """`relative_error` is the slot's largest deviation, as a share of the largest delay."""
+        sentence = f"in slot {slot}, {quoted(self._agents[agent])} {self._what_it_did(report)}"
+        if self.is_out_of_rounds(report):
+            sentence += f", as it {self.gave_up}"
+        elif not math.isnan(report.agreed_at_ms):
+            sentence += self._rounding_hint(relative_error)
+        return Failure(FailureKind.MISS, sentence, self.is_out_of_rounds(report))
+
+    def _what_it_did(self, report: Report) -> str:
+        if math.isnan(report.agreed_at_ms):
+            limit = self._scenario.deadline_key
+            return f"was still waiting for {self._awaited(report)} at the end of {limit}"
+        if report.status == Status.UNAGREED and report.rounds is None:
+            return "lacked a measurement, or was wrong for those that it held"
+        if report.status == Status.UNAGREED:
+            return f"stopped short of the tolerance after {report.rounds} rounds"
+        if report.status == Status.MINORITY:
+            return "was given up with no fault; raise consensus.timeout_ms or retries"
+        return "was further from the reference than the tolerance"
+
+    def _rounding_hint(self, relative_error: float) -> str:
+        """Say so if the filter's own rounding errors can be this large.
+
+        The gains lose about as many digits as a path's variance has more than a probe's noise.
+        """
+        model = self._model
+        variances_ms2 = model.path_variances(model.initial_covariance + model.spatial_noise)
+        ratio = max(float(variances_ms2.max() / model.probe_noise_ms2.min()), 1.0)
+        if relative_error > np.finfo(float).eps * ratio:
+            return ""
+        return (
+            ", which rounding in double precision can explain, as the model's variances differ by "
+            f"a factor of {ratio:.0e}; lower model.m0, or raise model.sigma2 or "
+            "consensus.tolerance_ms"
+        )
+
+    def _awaited(self, report: Report) -> str:
+        return listed(self._agents[peer] for peer in report.awaited) or "a timer"
