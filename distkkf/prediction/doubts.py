@@ -23,15 +23,30 @@ class Wild(NamedTuple):
 
 
 def on_wild(wild: Sequence[Wild], latest: OpenSlot) -> Iterator[str]:
-    if largest := sorted(wild, key=lambda each: -abs(each.measured_ms))[:_MOST_NAMED]:
-        named = (
-            f"{ms:g} ms on {quoted(path)} at {latest.when(time)}" for time, path, ms in largest
-        )
-        rest = f" and {len(wild) - len(largest):,} more" * (len(wild) > len(largest))
+    if wild:
         yield (
             f"set aside {counted(len(wild), 'wild value')}, far from the prediction and from the "
-            f"path's last probe: {', '.join(named)}{rest}"
+            f"path's last probe: {_largest(wild, latest)}"
         )
+
+
+def on_lone_steps(steps: Sequence[Wild], latest: OpenSlot) -> Iterator[str]:
+    if steps:
+        yield (
+            f"found {counted(len(steps), 'huge step')} that one path alone shows, and moved only "
+            f"that path: to {_largest(steps, latest)}"
+        )
+
+
+def _largest(probes: Sequence[Wild], latest: OpenSlot) -> str:
+    largest = sorted(probes, key=lambda probe: -abs(probe.measured_ms))[:_MOST_NAMED]
+    text = ", ".join(
+        f"{probe.measured_ms:g} ms on {quoted(probe.path)} at {latest.when(probe.time)}"
+        for probe in largest
+    )
+    if len(probes) > len(largest):
+        text += f" and {len(probes) - len(largest):,} more"
+    return text
 
 
 def on_codes(codes: Records) -> Iterator[str]:

@@ -133,6 +133,7 @@ def advance(stream: Stream | None, records: Records, call: Call) -> tuple[Stream
     new = Estimates(paths.pairs, times, np.empty((len(times), len(LAYERS), len(paths.pairs))), [])
     rows = range(len(times) - len(slots), len(times))  # -1: the open slot has nothing new to tell
     wild: list[doubts.Wild] = []
+    lone: list[doubts.Wild] = []
     for row, slot, following in zip_longest(rows, slots, slots[1:]):
         if not training.due_slots:
             tracker, training = train(paths, history, [slot], schedule, False, call.progress)
@@ -151,6 +152,7 @@ def advance(stream: Stream | None, records: Records, call: Call) -> tuple[Stream
             new.layers_ms[row] = _layers_ms(tracker, slot, taken, was_fitted_to)
             time, measured_ms = float(times[row]), new.layer_ms("measured_ms")[row]
             wild += [doubts.Wild(time, paths.name(at), measured_ms[at]) for at in taken.wild_paths]
+            lone += [doubts.Wild(time, paths.name(at), measured_ms[at]) for at in taken.lone_paths]
             new.alarms.extend(_alarms(paths, time, taken) if training.slots else [])
         if following:  # which closes this slot
             tracker = current.skip(following.number - slot.number - 1)
@@ -158,6 +160,7 @@ def advance(stream: Stream | None, records: Records, call: Call) -> tuple[Stream
                 history, training = [*history[1 - most_slots :], slot], training.a_slot_later()
     call.warnings.extend(doubts.on_slots(slots, training, LONGEST_ESTIMATED_GAP))
     call.warnings.extend(doubts.on_wild(wild, latest))
+    call.warnings.extend(doubts.on_lone_steps(lone, latest))
     kept = min(_RECENT_SLOTS, max(1, _RECENT_VALUES // len(paths.pairs)))
     recent = recent.followed_by(new.last(kept)).last(kept)
     return Stream(paths, training, history, tracker, current, latest, recent, late_times), new

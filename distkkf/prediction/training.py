@@ -11,6 +11,7 @@ import numpy as np
 
 from distkkf.arrays import Floats
 from distkkf.errors import InputError
+from distkkf.estimation.monitoring.lone_steps import lone_in_trace
 from distkkf.estimation.monitoring.monitor import Monitor, ProbedSlot
 from distkkf.estimation.monitoring.wild import wild_in_trace
 from distkkf.estimation.training import fit_auto, fit_bytes, is_structured
@@ -96,6 +97,7 @@ def _training_ms(paths: Paths, slots: Sequence[ProbedSlot]) -> Floats:
     for row, slot in zip(rows, slots, strict=True):
         training_ms[row, slot.paths] = slot.measured_ms
     training_ms[wild_in_trace(training_ms)] = np.nan
+    training_ms[lone_in_trace(training_ms, paths.routing.matrix)] = np.nan
     return training_ms
 
 

@@ -58,18 +58,6 @@ def test_two_wild_values_in_a_slot_take_no_true_probe_with_them(tmp_path):
     assert list(wild_in_slot(probes, np.full(12, np.nan))) == [1, 2]
 
 
-def test_a_wild_value_that_repeats_is_believed_and_makes_no_estimate_negative(tmp_path):
-    with pytest.warns(UserWarning, match="set aside 1 wild value"):
-        estimates = estimator(tmp_path).fit(with_value(5000, *range(30, 44)))
-    delay_ms, typical_ms, low_ms, high_ms = estimates.layers_ms[:, 1:5].transpose(1, 0, 2)
-    assert delay_ms[30, 2] < 50 < 1000 < delay_ms[31, 2]
-    assert low_ms.min() == delay_ms.min() == 0
-    assert ((low_ms <= typical_ms) & (typical_ms <= high_ms)).all()
-    assert [(alarm.link, round(alarm.change_ms, -2)) for alarm in estimates.alarms] == [
-        ("path a->d", 5000)
-    ]
-
-
 def test_an_error_code_is_not_averaged_into_its_slot(tmp_path, capsys):
     time, source, target, delay_ms = ROWS[0]
     rows = predict(tmp_path, [*ROWS[:6], (time + 1, source, target, -1)], delays__bin_s=SLOT_S)

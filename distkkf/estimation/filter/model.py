@@ -116,6 +116,17 @@ class Model:
         mean_ms = self.mean_ms if paths is None else self.mean_ms[paths]
         return mean_ms + self.on_paths(coordinates, paths)
 
+    def own_coordinates(self, paths: Ints) -> Ints:
+        """Return, for each of these paths, the first coordinate that moves no other path.
+
+        In a fitted model that is the path's level. A model on links may have none.
+        """
+        if self.basis is None:
+            return paths
+        own = self.basis[paths].multiply(self.basis.sum(axis=0) == 1).toarray()
+        assert own.any(axis=1).all()
+        return own.argmax(axis=1)
+
     def of_paths(self, paths: Ints) -> "Model":
         """Return the model of only these paths, in this order."""
         kept = replace(

@@ -67,6 +67,14 @@ class Suspects:
         span = slice(*self.columns.indptr[suspect : suspect + 2])
         return self.columns.indices[span], self.columns.data[span]
 
+    def of_path(self, path: int) -> Ints:
+        """Return the suspects that can delay this path."""
+        return self._by_path[[path]].indices
+
+    @cached_property
+    def _by_path(self) -> csr_array:
+        return self.columns.tocsr()
+
     def is_link(self, suspect: int) -> bool:
         return suspect < self.routing.shape[1]
 
@@ -154,15 +162,15 @@ class Watch:
     def _copies(self) -> list[Floats]:
         return [values.copy() for values in vars(self).values()]
 
-    def _levels_ms(self, paths: Ints) -> Floats:
-        """NaN where there are too few probes."""
+    def levels_ms(self, paths: Ints) -> Floats:
+        """Return each path's level, or NaN where it has had too few probes."""
         columns = self.off_probes[paths, None].astype(np.intp) + np.arange(_LEVEL_PROBES)
         calm_ms = self.recent_ms[paths[:, None], columns]
         return np.where(np.isnan(calm_ms[:, _LEAST_LEVEL_PROBES - 1]), np.nan, row_medians(calm_ms))
 
     def _with_probes(self, paths: Ints, measured_ms: Floats, least_ms: float) -> "Watch":
         recent_ms, ages, probes, off_probes, jitter_ms, hushed_ms = self._copies()
-        levels_ms, last_ms = self._levels_ms(paths), recent_ms[paths, 0]
+        levels_ms, last_ms = self.levels_ms(paths), recent_ms[paths, 0]
         limits_ms = np.maximum(_JITTERS * jitter_ms[paths], _LEVEL_SHARE * np.abs(levels_ms))
         limits_ms = np.maximum(limits_ms, least_ms)
         is_off = np.abs(measured_ms - levels_ms) > limits_ms
@@ -192,7 +200,7 @@ class Watch:
     def _cases(self, suspects: Suspects, suspect: int, least_ms: float) -> Iterator[_Case]:
         """Yield the case for a rise and that for a drop, if there is one."""
         paths, signs = suspects.column(suspect)
-        levels_ms, ages = self._levels_ms(paths), self.ages[paths]
+        levels_ms, ages = self.levels_ms(paths), self.ages[paths]
         moves_ms = signs[:, None] * (self.recent_ms[paths, :_VOTING_PROBES] - levels_ms[:, None])
         is_off = np.arange(_VOTING_PROBES) < self.off_probes[paths, None]
         for sizes_ms in moves_ms, -moves_ms:
@@ -238,7 +246,7 @@ class Watch:
         for ends, other_ends in zip(suspects.ends, suspects.ends[::-1], strict=True):
             if len(hosts := np.unique(ends[case.paths])) == 1:
                 back = np.flatnonzero(is_fresh & (other_ends == hosts[0]))
-                moves_ms = self.recent_ms[back, 0] - self._levels_ms(back)
+                moves_ms = self.recent_ms[back, 0] - self.levels_ms(back)
                 if len(moves_ms := moves_ms[~np.isnan(moves_ms)]):
                     undone_ms -= float(np.median(moves_ms))
         return undone_ms / case.change_ms > 0.5

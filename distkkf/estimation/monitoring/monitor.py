@@ -10,6 +10,7 @@ from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.alarms import Jump, Suspects, Watch
+from distkkf.estimation.monitoring.lone_steps import are_far_apart, lone_in_slot
 from distkkf.estimation.monitoring.tracker import Tracker
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.monitoring.wild import wild_in_slot
@@ -31,7 +32,8 @@ class Taken(NamedTuple):
 
     tracker: "Monitor"
     probes: LeftOut  # those that were believed
-    wild_paths: Ints
+    wild_paths: Ints  # whose probe was set aside
+    lone_paths: Ints  # whose probe confirmed a huge step of that path alone
     alarms: list[Jump]
 
 
@@ -55,16 +57,42 @@ class Monitor(Tracker):
 
     def watched(self, slot: ProbedSlot) -> Taken:
         """Take in the next slot, which may be empty, and raise its alarms."""
-        after = self.take(slot.paths, slot.measured_ms)
-        assert after.left_out
-        if len(wild := wild_in_slot(after.left_out, self.watch.recent_ms[:, 0])):
-            after = self.take(
-                slot.paths, np.where(np.isin(slot.paths, wild), np.nan, slot.measured_ms)
-            )
-        assert after.left_out
+        expected_ms = self.model.delays_ms(self.model.carry_trend(self.state.trend))
+        believed_ms = self.uncertainty.typical.recent_ms[:, 0]
+        lone = wild = slot.paths[:0]
+        # Each value that is left out changes what the others look like, so look again.
+        while True:
+            is_left_out = np.isin(slot.paths, np.append(lone, wild))
+            after = self.take(slot.paths, np.where(is_left_out, np.nan, slot.measured_ms))
+            probes = after.left_out
+            assert probes
+            found = lone_in_slot(probes, expected_ms, believed_ms, self.watch, self.suspects)
+            if len(found):
+                lone = np.union1d(lone, found)
+            elif len(found := wild_in_slot(probes, self.watch.recent_ms[:, 0])):
+                wild = np.union1d(wild, found)
+            else:
+                break
+        lone_ms = slot.measured_ms[np.searchsorted(slot.paths, lone)]
+        if len(lone):
+            after = after._stepped(lone, lone_ms)
+        stepped = lone[are_far_apart(lone_ms, expected_ms[lone])]
         # The watch gets the wild values too, since a large step begins as one.
         watch, jumps = self.watch.after(self.suspects, slot.paths, slot.measured_ms)
-        return Taken(replace(after, watch=watch), after.left_out, wild, jumps)
+        return Taken(replace(after, watch=watch), probes, wild, stepped, jumps)
+
+    def _stepped(self, paths: Ints, measured_ms: Floats) -> "Monitor":
+        """Move these paths to these delays, and no other path with them."""
+        state = self.state
+        steps_ms = measured_ms - self.model.delays_ms(state.prediction, paths)
+        change = np.zeros(self.model.coordinates)
+        change[self.model.own_coordinates(paths)] = steps_ms
+        typical = self.uncertainty.typical.restarted(change, paths, measured_ms)
+        return replace(
+            self,
+            state=replace(state, trend=state.trend + change, prediction=state.prediction + change),
+            uncertainty=replace(self.uncertainty, typical=typical),
+        )
 
     def skip(self, slots: int) -> "Monitor":
         """Pass so many empty slots at once."""

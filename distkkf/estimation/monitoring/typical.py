@@ -59,6 +59,14 @@ class Typical:
         median_ms[paths] = row_medians(recent_ms[paths])
         return Typical(trend, prediction, recent_ms, median_ms, errors_ms)
 
+    def restarted(self, change: Floats, paths: Ints, measured_ms: Floats) -> "Typical":
+        """Forget what these paths were before a step. `change` is the filter's, in coordinates."""
+        recent_ms, median_ms = self.recent_ms.copy(), self.median_ms.copy()
+        recent_ms[paths] = np.nan
+        recent_ms[paths, 0] = median_ms[paths] = measured_ms
+        trend, prediction = self.huber_trend + change, self.huber_prediction + change
+        return Typical(trend, prediction, recent_ms, median_ms, self.errors_ms)
+
     def delays_ms(self, model: Model, predicted_ms: Floats) -> Floats:
         """Return every path's typical delay. `predicted_ms` is the filter's, in the same slot."""
         huber_ms = model.delays_ms(self.huber_prediction)
