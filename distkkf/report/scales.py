@@ -48,8 +48,8 @@ def fit_scale(axes: Axes, which: Literal["x", "y"], values: ArrayLike) -> None:
 
 def _fit_linear(axes: Axes, which: Literal["x", "y"], values: Floats) -> None:
     # The axis includes zero, or rounding noise would fill it and look like a trend.
-    bottom = values.min(initial=0)
-    top = values.max(initial=0)
+    bottom = float(values.min(initial=0))
+    top = float(values.max(initial=0))
     if bottom == top:
         top = 1.0
     span = top - bottom

@@ -11,9 +11,9 @@ from running import flags, mesh_delays, write_wide
 
 from distkkf.cli import main
 
-BROWSER = next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), 0
-)
+# Chrome comes first: on GitHub's machines, Chromium has no usable sandbox.
+NAMES = "google-chrome", "chromium", "chromium-browser"
+BROWSER = next(filter(None, map(shutil.which, NAMES)), None)
 OFFLINE = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --allow-file-access-from-files"

@@ -54,7 +54,7 @@ def _check_alike(parts: list[Part]) -> None:
     """Refuse files whose numbers do not mean the same."""
 
     def has_dates(part: Part) -> bool:
-        return part.records.time.max() > _EARLIEST_DATE_S
+        return bool(part.records.time.max() > _EARLIEST_DATE_S)
 
     first = parts[0]
     scaled = next((part for part in parts if part.units - {"ms"}), None)

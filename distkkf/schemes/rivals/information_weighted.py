@@ -13,6 +13,8 @@ That is how it is computed and sent: a trend and the new measurements are fewer 
 information vector on x and ν. As W_ij nears 1 / N, it becomes the centralized filter.
 """
 
+from typing import Any
+
 import numpy as np
 
 from distkkf.arrays import Floats, Ints
@@ -39,8 +41,9 @@ class InformationWeightedNode(IntersectionNode):
         graph = exchange.graph
         trend = self.filter.predict(state).trend
         prior, covariances = yield from self.intersect(exchange, trend, covariances, hops=None)
-        weights = self.cache(metropolis_weights, graph, self.options.mixing)
-        weights = len(graph) * self.cache(np.linalg.matrix_power, weights, self.options.rounds)
+        one_round = self.cache(metropolis_weights, graph, self.options.mixing)
+        all_rounds: Any = self.cache(np.linalg.matrix_power, one_round, self.options.rounds)
+        weights = len(graph) * all_rounds
         taken = arrived(exchange)
         paths = self.probes[taken]
         values_ms = exchange.values_ms[taken]
