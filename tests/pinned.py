@@ -84,14 +84,17 @@ def outcome(settings):
 
 
 def write(file):
-    outcomes = {}
+    """A run that repeats an earlier one's output to the bit is left out."""
+    accepted, outcomes = [], {}
     for name, settings in cases():
         try:
-            outcomes[name] = outcome(settings)
+            predicted, counts = outcome(settings)
         except distkkf.InputError:
             continue
-    predicted, counts = zip(*outcomes.values(), strict=True)
-    np.savez_compressed(file, names=list(outcomes), predicted=predicted, counts=counts)
+        accepted.append(name)
+        outcomes.setdefault(predicted.tobytes() + counts.tobytes(), (name, predicted, counts))
+    names, predicted, counts = zip(*outcomes.values(), strict=True)
+    np.savez_compressed(file, accepted=accepted, names=names, predicted=predicted, counts=counts)
 
 
 def read(file):

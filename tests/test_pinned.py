@@ -9,7 +9,8 @@ import distkkf
 from distkkf.schemes.agreed_sum.variants import RULES
 from distkkf.schemes.registry import scheme_of
 
-PINS = pinned.read(ROOT / "tests" / "released" / "pinned.npz")
+FILE = ROOT / "tests" / "released" / "pinned.npz"
+PINS = pinned.read(FILE)
 
 
 def test_the_accepted_combinations_are_the_pinned_ones():
@@ -20,7 +21,8 @@ def test_the_accepted_combinations_are_the_pinned_ones():
         except distkkf.InputError:
             continue
         accepted.add(name)
-    assert accepted == PINS.keys() & dict(pinned.combinations()).keys()
+    with np.load(FILE) as pins:
+        assert accepted == set(pins["accepted"]) & dict(pinned.combinations()).keys()
     assert len(accepted) == 120
 
 
