@@ -24,22 +24,27 @@ def check_memory(experiment: Experiment, layout: Layout | None, ranks: int = 1) 
     """`ranks` is the number on this host. With no layout, only a fit is to be done."""
     # The estimate includes what this process holds already.
     held = min(psutil.Process().memory_info().rss, _INTERPRETER_BYTES)
-    for processes, free in (ranks, free_on_host_bytes()), (1, free_in_process_bytes()):
+    limits = [(ranks, free_on_host_bytes()), (1, free_in_process_bytes())]
+    for processes, free in limits:
         stages = [fitting_bytes(experiment, processes)]
         if layout:
             stages.append(estimate_bytes(experiment, layout, processes))
         parts = max(stages, key=lambda stage: sum(stage.values()))
-        if (needed := sum(parts.values())) > free + held:
+        needed = sum(parts.values())
+        if needed > free + held:
+            remedy = max(parts, key=parts.__getitem__)
             raise InputError(
                 f"this needs about {needed / 1e9:,.2f} GB of memory and {(free + held) / 1e9:,.2f} "
-                f"GB are free; {max(parts, key=parts.__getitem__)}"
+                f"GB are free; {remedy}"
             )
 
 
 def fitting_bytes(experiment: Experiment, ranks: int) -> Parts:
-    settings, (paths, links) = experiment.scenario.model, experiment.network.routing.shape
+    settings = experiment.scenario.model
+    paths, links = experiment.network.routing.shape
     fit = "none" if settings.file else settings.fit
-    slots, probes = experiment.training_slots, settings.training_paths or 0
+    slots = experiment.training_slots
+    probes = settings.training_paths or 0
     return {
         "use fewer ranks on this host": ranks * _INTERPRETER_BYTES,
         "lower model.training_slots, or use fewer paths, through network.routes": fit_bytes(
@@ -53,13 +58,19 @@ def estimate_bytes(experiment: Experiment, layout: Layout, ranks: int) -> Parts:
 
     `ranks` is the number of ranks on that host.
     """
-    scenario, size = experiment.scenario, experiment.coordinates
-    (paths, links), agents = experiment.network.routing.shape, len(layout.graph)
+    scenario = experiment.scenario
+    size = experiment.coordinates
+    paths, links = experiment.network.routing.shape
+    agents = len(layout.graph)
     probes = experiment.probe_plan.most_paths
-    entries, gain_columns, held = size**2, probes, _SQUARES_HELD
+    entries = size**2  # of a covariance
+    gain_columns = probes
+    held = _SQUARES_HELD
     filter_remedy = "use fewer paths, through network.routes"
-    if (shared := experiment.structured_links) is not None:
-        entries, gain_columns, held = packed_size(paths, shared), 1, _STRUCTURED_SQUARES_HELD
+    if experiment.structured_links is not None:
+        entries = packed_size(paths, experiment.structured_links)
+        gain_columns = 1
+        held = _STRUCTURED_SQUARES_HELD
     elif scenario.model.file or scenario.model.fit != "none":
         filter_remedy = 'set model.fit = "none", so that the filter can run on links'
     elif size > links:

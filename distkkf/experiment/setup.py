@@ -32,7 +32,7 @@ from distkkf.experiment.training import (
     trace_digest,
 )
 from distkkf.inputs.link_covariance import read_link_covariance
-from distkkf.inputs.load import load_network
+from distkkf.inputs.load import Inputs, load_network
 from distkkf.network import generated
 from distkkf.results.model_file import StoredModel, load_model
 from distkkf.scenario.pins import check_pins, current_pins, pinned
@@ -58,33 +58,32 @@ class OwnData:
 
 
 class Experiment:
-    """Reads and checks the input at once. The model, which may take long, waits to be asked for."""
+    """A scenario with its input read: the network, the delays, the plan of probes and the model.
+
+    It reads and checks the input at once. The model, which may take long, waits to be asked for.
+    """
 
     def __init__(self, scenario: Scenario, own: OwnData | None = None) -> None:
-        own, delays = own or OwnData(), scenario.delays
+        own = own or OwnData()
         self._from_python = own.keys
         self.shared_work = own.shared_work
         pins = current_pins(scenario, own.keys)
         check_pins(scenario, pins)
+        self.scenario = scenario  # until it is resolved, below
         self.scheme = scheme_of(scenario)
-        topology = scenario.network.topology if own.graph is None else own.graph
-        if isinstance(topology, str) and topology.startswith(generated.PREFIX):
-            topology = generated.generate(topology, scenario.seed, scenario.network.degree)
-        inputs = load_network(
-            topology,
-            scenario.network.routes,
-            delays.file if own.delays is None else own.delays,
-            delays,
-            path_names=own.paths,
-        )
-        self.network, self.scenario = inputs.network, scenario
-        self.notes, self.warnings = list(inputs.notes), list(inputs.warnings)
+
+        inputs = _read_inputs(scenario, own)
+        self.network = inputs.network
+        self.times = inputs.times
+        self._delays_ms = inputs.delays_ms
+        self.is_synthetic = inputs.delays_ms is None
+        self.notes = list(inputs.notes)
+        self.warnings = list(inputs.warnings)
         if own.keys:
             self.notes.append("Input came from Python, so scenario.toml alone does not repeat it")
-        self._delays_ms, self.times = inputs.delays_ms, inputs.times
-        self.is_synthetic = inputs.delays_ms is None
-        self._link_covariance = None
+
         self._model: Model | None = None
+        self._link_covariance = None
         if file := scenario.model.link_covariance:
             self._link_covariance = read_link_covariance(
                 file, self.network.link_names, self.warnings
@@ -95,20 +94,24 @@ class Experiment:
         self.slots = self.scenario.slots or 0
         self.training_slots = self.scenario.model.training_slots or 0
         self.first_slot = self.scenario.first_agent_slot
-        self.warnings += [*doubts_on_data(self.scenario, inputs), *self._doubts_on_values()]
-        if inputs.made_up_graph and self._delays_ms is not None:
-            # Agents know the latencies, so those may come from training but from no later slot.
-            typical_ms = self.training.typical_ms()
-            if self.first_slot < self.training_slots:
-                typical_ms[:] = np.nan
-            self.network = inputs.with_latencies(typical_ms)
-            source = "1 ms a path" if np.isnan(typical_ms).all() else "the training slots' delays"
-            self.notes.append(f"With no topology, the times to agree rest on stand-ins: {source}")
-        if (links := self.structured_links) is not None:
+        self.warnings += doubts_on_data(self.scenario, inputs)
+        self.warnings += self._doubts_on_values()
+        if inputs.made_up_graph and not self.is_synthetic:
+            self._guess_latencies(inputs)
+        if self.structured_links is not None:
             self.notes.append(
                 f"The model is structured, as fits to more than {MOST_DENSE_PATHS:,} paths are: it "
-                f"follows {counted(links, 'shared link')}, and each path apart"
+                f"follows {counted(self.structured_links, 'shared link')}, and each path apart"
             )
+
+    def _guess_latencies(self, inputs: Inputs) -> None:
+        """Agents know the latencies, so those may come from a centre's training but no later."""
+        typical_ms = self.training.typical_ms()
+        if self.first_slot < self.training_slots:
+            typical_ms[:] = np.nan
+        self.network = inputs.with_latencies(typical_ms)
+        source = "1 ms a path" if np.isnan(typical_ms).all() else "the training slots' delays"
+        self.notes.append(f"With no topology, the times to agree rest on stand-ins: {source}")
 
     def _doubts_on_values(self) -> Iterator[str]:
         if self._delays_ms is None:
@@ -116,7 +119,8 @@ class Experiment:
         delays_ms = self._delays_ms[: self.slots]
         slots, paths = np.nonzero(wild_in_trace(delays_ms) | is_error_code(delays_ms))
         if len(slots):
-            worst = np.abs(values_ms := delays_ms[slots, paths]).argmax()
+            values_ms = delays_ms[slots, paths]
+            worst = np.abs(values_ms).argmax()
             yield (
                 f"the delays hold {counted(len(slots), 'wild value')}, such as "
                 f"{values_ms[worst]:g} ms on {quoted(self.network.path_names[paths[worst]])} in "
@@ -125,7 +129,8 @@ class Experiment:
             )
 
     def check_scheme_suits_model(self) -> None:
-        if (reason := self.scheme.needs_dense_model) and self.structured_links is not None:
+        reason = self.scheme.needs_dense_model
+        if reason and self.structured_links is not None:
             raise InputError(
                 f"{reason}, which a structured model cannot give; change that, or fit to at most "
                 f"{MOST_DENSE_PATHS:,} paths through network.routes"
@@ -162,7 +167,8 @@ class Experiment:
 
     @cached_property
     def probe_plan(self) -> ProbePlan:
-        settings, fixed_paths = self.scenario.probing, None
+        settings = self.scenario.probing
+        fixed_paths = None
         if settings.fixed_paths:
             fixed_paths = np.flatnonzero(np.isin(self.network.path_names, settings.fixed_paths))
         return ProbePlan(
@@ -177,7 +183,8 @@ class Experiment:
         )
 
     def _training_probes(self) -> Mask:
-        count, paths = self.scenario.model.training_paths or 0, len(self.network.owner)
+        count = self.scenario.model.training_paths or 0
+        paths = len(self.network.owner)
         return training_probes(self.scenario.seed, self.training_slots, paths, count)
 
     @cached_property
@@ -191,13 +198,15 @@ class Experiment:
 
     @cached_property
     def training(self) -> TrainingData:
-        count, seed = self.scenario.model.training_paths or 0, self.scenario.seed
-        return gather_training(self._first_ms(self.training_slots), count, seed, self._overlap)
+        delays_ms = self._first_ms(self.training_slots)
+        count = self.scenario.model.training_paths or 0
+        return gather_training(delays_ms, count, self.scenario.seed, self._overlap)
 
     @property
     def on_links(self) -> bool:
         """Whether an unfitted model runs on links: where it can, and they are the fewer."""
-        settings, (paths, links) = self.scenario.model, self.network.routing.shape
+        settings = self.scenario.model
+        paths, links = self.network.routing.shape
         possible = not (settings.eta_path or settings.m0_path)
         if settings.form == "links" and not possible:
             raise InputError('model.form: "links" needs eta_path = 0 and m0_path = 0')
@@ -219,8 +228,10 @@ class Experiment:
         paths, links = self.network.routing.shape
         if self._overlap:
             return self._overlap.stored.model.coordinates
-        if (fit := self.scenario.model.fit) != "none":
-            return 2 * (paths + (self.structured_links or 0)) if fit == "auto" else paths
+        if self.scenario.model.fit == "auto":  # a level and a burst, for each path and shared link
+            return 2 * (paths + (self.structured_links or 0))
+        if self.scenario.model.fit == "paper":
+            return paths
         return links if self.on_links else paths
 
     @property
@@ -229,12 +240,13 @@ class Experiment:
 
     def prepare_model(self, progress: Progress | None = None) -> Model:
         """Return the model. If it has yet to be fitted, `progress` follows that."""
-        self._model = self._model or self._new_model(progress)
+        if self._model is None:
+            self._model = self._new_model(progress)
         return self._model
 
     @property
     def needs_fit(self) -> bool:
-        return bool(self.first_slot and not (self._overlap or self._model))
+        return self.first_slot > 0 and self._overlap is None and self._model is None
 
     def adopt_model(self, model: Model) -> None:
         """Take the model that an earlier run of this scenario fitted."""
@@ -295,9 +307,11 @@ class Experiment:
         return self.shared_work.fitted(inputs=fit, fit=partial(fit, progress=progress))
 
     def _read_model(self) -> Overlap | None:
-        file, names = self.scenario.model.file, self.network.path_names
+        """Read `model.file`, and find where its training lies in these delays."""
+        file = self.scenario.model.file
         if file is None:
             return None
+        names = self.network.path_names
         whole = load_model(file)
         stored = whole.of_paths(names, file)
         delays_ms = self._delays_ms
@@ -321,3 +335,13 @@ class Experiment:
     def _first_ms(self, slots: int) -> Floats:
         rows = list(islice(self.trace(), slots))
         return np.array(rows).reshape(len(rows), len(self.network.owner))
+
+
+def _read_inputs(scenario: Scenario, own: OwnData) -> Inputs:
+    topology = scenario.network.topology if own.graph is None else own.graph
+    if isinstance(topology, str) and topology.startswith(generated.PREFIX):
+        topology = generated.generate(topology, scenario.seed, scenario.network.degree)
+    delays = scenario.delays.file if own.delays is None else own.delays
+    return load_network(
+        topology, scenario.network.routes, delays, scenario.delays, path_names=own.paths
+    )

@@ -14,7 +14,7 @@ from distkkf.text import counted
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """Both arrays are slots × paths, and NaN wherever nothing was measured."""
+    """All measurements for training: slots × paths, with NaN where nothing was measured."""
 
     earlier_ms: Floats  # what a model file holds from before the trace's first slot
     probed_ms: Floats  # the trace's own training slots
@@ -48,7 +48,8 @@ class Overlap:
     def remarks(self, file: object) -> tuple[list[str], list[str]]:
         """Return notes and warnings."""
         if self.first_slot is not None:
-            first, slots = max(self.first_slot, 0), counted(self.slots, "slot")
+            first = max(self.first_slot, 0)
+            slots = counted(self.slots, "slot")
             span = f"slots {first:,} to {self.slots - 1:,}" if first else f"the first {slots}"
             return [f"The model was trained on {span}, so scoring starts after those"], []
         if self.stored.training_ms is not None:
@@ -82,7 +83,8 @@ def gather_training(
     if overlap and overlap.first_slot is not None:
         seed = overlap.stored.seed
     probed: Mask = training_probes(seed, slots, paths, count)
-    earlier_ms, follows_on = np.empty((0, paths)), True
+    earlier_ms = np.empty((0, paths))
+    follows_on = True
     if overlap and (stored_ms := overlap.stored.training_ms) is not None:
         first = -len(stored_ms) if overlap.first_slot is None else overlap.first_slot
         earlier_ms, within_ms = np.split(stored_ms, [max(-first, 0)])
@@ -91,5 +93,6 @@ def gather_training(
             rows = probed[max(first, 0) : overlap.slots]
             rows[:] = ~np.isnan(within_ms[: len(rows)])
     elif overlap and overlap.first_slot is None and overlap.stored.model.mean_ms.any():
-        earlier_ms, follows_on = overlap.stored.model.mean_ms[None], False
+        earlier_ms = overlap.stored.model.mean_ms[None]
+        follows_on = False
     return TrainingData(earlier_ms, np.where(probed, delays_ms, np.nan), follows_on)
