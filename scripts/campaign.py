@@ -250,7 +250,7 @@ def invariants_of(graph, settings, delays_ms):
     accounted_bytes = slots["delivered_bytes"] + slots["dropped_bytes"] - slots["training_bytes"]
     yield "bytes sent are delivered or dropped", (slots["wire_bytes"] == accounted_bytes).all()
     yield "traffic stops once the agents are done", not talks_on(result)
-    if scenario.acknowledges or on_datagrams:
+    if result.summary["has_faults"] or scenario.consensus.acknowledge or on_datagrams:
         latest_ms = scenario.deadline_ms + links.clock_skew_ms
         yield "no answer is later than the deadline", not any(slots["agree_ms"] > latest_ms)
     if scenario.agents_learn:  # the oracle does not fit, so here the observer's word must do

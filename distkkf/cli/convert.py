@@ -94,9 +94,8 @@ def _links(scenario: Scenario) -> Iterator[Iterable[str]]:
     graph, warnings = load_topology(source)
     sizes = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
     say([f"{origin_of(source)}: {sizes}"], warnings)
-    keys = ["latency_ms"]
-    if any("bandwidth_mbps" in link for _, _, link in graph.edges(data=True)):
-        keys.append("bandwidth_mbps")
+    stated = {key for _, _, link in graph.edges(data=True) for key in link}
+    keys = ["latency_ms", *sorted(stated - {"latency_ms"})]
     yield "source", "target", *keys
     for one, other, link in graph.edges(data=True):
         values = [_number(link[key]) if key in link else "" for key in keys]

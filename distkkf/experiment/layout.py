@@ -20,7 +20,6 @@ from distkkf.inputs.topology import ARCS, read_neighbour_pairs
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.notices import TakenAsTwoWay
 from distkkf.runtime.deployment import Deployment
-from distkkf.runtime.links.network import Links
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
 from distkkf.schemes.context import CommonKnowledge
@@ -36,7 +35,7 @@ class Layout:
         self._experiment, self._on_sockets = experiment, on_sockets
         scenario, network = experiment.scenario, experiment.network
         self._agents = network.agents
-        self.links = Links(network.graph, network.agents, scenario.links.bandwidth_mbps)
+        self.links = experiment.links
         self.schedule = Schedule(scenario.faults, network.agents, self.links)
         self.graph = self._neighbour_graph(self.links.agent_latencies_ms())
 
@@ -64,7 +63,7 @@ class Layout:
             experiment.scheme.options,
             scenario.consensus,
             scenario.links.slot_ms,
-            timing.delivery(experiment.scheme.delivery),
+            timing.delivery(experiment.scheme.delivery, experiment.acknowledges),
             memory,
             uncertainty,
             experiment.learning,
@@ -76,7 +75,7 @@ class Layout:
             scenario.links,
             self.schedule,
             scenario.seed,
-            scenario.has_faults,
+            experiment.has_faults,
             scenario.scheme.deadline_ms,
             traced_slot=min(experiment.training_slots + _SLOTS_TO_SETTLE, experiment.slots - 1),
             message_slots=scenario.output.message_slots,

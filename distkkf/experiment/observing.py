@@ -19,7 +19,7 @@ def new_observer(experiment: Experiment, layout: Layout, team: Team | None) -> O
     scenario, scheme, model = experiment.scenario, experiment.scheme, experiment.model
     agents = experiment.network.agents
     shared_work = experiment.shared_work
-    checker = scheme.new_checker(scenario.acknowledges, experiment.learning)
+    checker = scheme.new_checker(experiment.acknowledges, experiment.learning)
     reference = Reference(
         experiment.probe_plan, scheme, checker, experiment.learning, defers=shared_work.is_on
     )

@@ -31,12 +31,12 @@ def prepare(
             f"slots: training on {experiment.training_slots} leaves none of the "
             f"{experiment.slots} slots to run; raise slots, or train on fewer"
         )
-    check_for_scheme(experiment.scenario, experiment.scheme)
+    check_for_scheme(experiment.scenario, experiment.scheme, experiment.has_faults)
     experiment.check_scheme_suits_model()
     if backend != "simpy":
-        check_for_ranks(experiment.scenario, len(experiment.network.agents), backend, ranks)
+        check_for_ranks(experiment.scenario, experiment.links, backend, ranks)
     experiment.warnings += idle_settings(
-        scenario, experiment.scenario, experiment.is_synthetic, backend
+        scenario, experiment.scenario, experiment.is_synthetic, backend, experiment.acknowledges
     )
     experiment.warnings += experiment.scheme.warnings()
     layout = Layout(experiment, on_sockets=backend == "udp")
@@ -49,7 +49,7 @@ def _default_acknowledgements(experiment: Experiment, backend: Backend, begun: b
     """On UDP they are on. But stored agents can go on only as they have begun, on any backend."""
     if begun or (begun is None and backend == "udp"):
         experiment.scenario = with_overrides(experiment.scenario, {"consensus.acknowledge": True})
-    elif backend == "udp" and not experiment.scenario.acknowledges:
+    elif backend == "udp" and not experiment.acknowledges:
         experiment.warnings.append(
             "this run began without acknowledgements and goes on so, although one lost datagram "
             "then ends it; to have them, start again on UDP"

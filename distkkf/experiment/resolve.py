@@ -13,6 +13,8 @@ from distkkf.estimation.training.measurements import (
 from distkkf.experiment.training import Overlap
 from distkkf.inputs.load import Inputs
 from distkkf.network.generated import takes_degree
+from distkkf.runtime.links.lane import NEED_SIMULATED_TIME
+from distkkf.runtime.links.network import Links
 from distkkf.runtime.udp.frames import LEAST_MTU_BYTES
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Backend, Scenario, Section
@@ -73,7 +75,7 @@ def doubts_on_data(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
 
 
 def idle_settings(
-    given: Scenario, scenario: Scenario, is_synthetic: bool, backend: Backend
+    given: Scenario, scenario: Scenario, is_synthetic: bool, backend: Backend, acknowledges: bool
 ) -> Iterator[str]:
     """Yield a warning for each setting `given` that can have no effect once it is resolved."""
     first = scenario.first_agent_slot
@@ -90,7 +92,7 @@ def idle_settings(
         if isinstance(section, Section)
         for key in section.changed_keys
     }
-    for keys, is_idle, why in _conditions(scenario, is_synthetic, backend):
+    for keys, is_idle, why in _conditions(scenario, is_synthetic, backend, acknowledges):
         section, _, names = keys.partition(".")
         for key in (f"{section}.{name}" for name in names.split()):
             if is_idle and key in changed:
@@ -99,7 +101,9 @@ def idle_settings(
         yield "on MPI messages take no time, so scheme.deadline_ms limits only the agents' timers"
 
 
-def _conditions(s: Scenario, is_synthetic: bool, backend: Backend) -> list[tuple[str, object, str]]:
+def _conditions(
+    s: Scenario, is_synthetic: bool, backend: Backend, acknowledges: bool
+) -> list[tuple[str, object, str]]:
     """Return keys of one section, whether they are idle, and why. A scheme knows of its own."""
     model, links, policy = s.model, s.links, s.probing.policy
     is_trained = model.fit != "none" or model.file
@@ -120,7 +124,7 @@ def _conditions(s: Scenario, is_synthetic: bool, backend: Backend) -> list[tuple
         ("probing.nodes", policy != "greedy-nodes", on_policy),
         ("probing.paths_per_node", policy != "greedy-per-node", on_policy),
         ("consensus.nearest", s.consensus.neighbours != "nearest", 'unless neighbours = "nearest"'),
-        ("consensus.retries timeout_ms", not s.acknowledges, "where nothing is acknowledged"),
+        ("consensus.retries timeout_ms", not acknowledges, "where nothing is acknowledged"),
         ("links.churn_ms", not links.churn, "without links.churn"),
         ("links.burst_messages", not links.loss, "without links.loss"),
         ("links.reroute_ms", not cuts, "without a cut, a partition or links.churn"),
@@ -216,14 +220,14 @@ def _check_learning(scenario: Scenario, paths: int) -> None:
         )
 
 
-def check_for_scheme(scenario: Scenario, scheme: Scheme) -> None:
+def check_for_scheme(scenario: Scenario, scheme: Scheme, has_faults: bool) -> None:
     """Refuse what the scheme cannot do in this scenario."""
     if scenario.agents_learn and scheme.cannot_learn:
         raise InputError(
             f"{_learning_key(scenario)}: under {scheme.label} the agents cannot fit a model, as "
             f'{scheme.cannot_learn}; use "agreed-sum" on reliable delivery'
         )
-    if scheme.delivery == "reliable" and scenario.has_faults and not scenario.acknowledges:
+    if scheme.delivery == "reliable" and has_faults and scenario.consensus.acknowledge is False:
         raise InputError(
             "consensus.acknowledge: under faults or a deadline it cannot be false, as agents would "
             'wait for a lost message for ever; leave it out, or set consensus.delivery = "datagram"'
@@ -248,14 +252,15 @@ def check_for_scheme(scenario: Scenario, scheme: Scheme) -> None:
             )
 
 
-def check_for_ranks(scenario: Scenario, agents: int, backend: Backend, ranks: int) -> None:
+def check_for_ranks(scenario: Scenario, links: Links, backend: Backend, ranks: int) -> None:
+    agents = len(links.agent_nodes)
     if ranks > agents:
         raise InputError(f"there are {ranks} ranks but only {agents} agents; use at most that many")
     needs_simulated_time = {
-        "links.reordering": scenario.links.reordering,
-        "links.queue_bytes": scenario.links.queue_bytes,
-        'faults: kind = "slow"': any(fault.kind == "slow" for fault in scenario.faults),
+        f"links.{name}": any(getattr(lane, name) for lane in links.lanes)
+        for name in NEED_SIMULATED_TIME
     }
+    needs_simulated_time['faults: kind = "slow"'] = any(f.kind == "slow" for f in scenario.faults)
     for key, used in needs_simulated_time.items():
         if used:
             raise InputError(f"{key}: it needs simulated links; use the simpy backend")

@@ -23,6 +23,7 @@ from distkkf.estimation.training.progress import Progress
 from distkkf.estimation.training.schedule import FitSchedule
 from distkkf.estimation.training.shared_links import shared_links
 from distkkf.evaluation.shared_work import SharedWork
+from distkkf.experiment.faults import has_faults
 from distkkf.experiment.resolve import doubts_on_data, resolve
 from distkkf.experiment.training import (
     Overlap,
@@ -35,6 +36,7 @@ from distkkf.inputs.link_covariance import read_link_covariance
 from distkkf.inputs.load import Inputs, load_network
 from distkkf.network import generated
 from distkkf.results.model_file import StoredModel, load_model
+from distkkf.runtime.links.network import Links
 from distkkf.scenario.pins import check_pins, current_pins, pinned
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import scheme_of
@@ -112,6 +114,20 @@ class Experiment:
         self.network = inputs.with_latencies(typical_ms)
         source = "1 ms a path" if np.isnan(typical_ms).all() else "the training slots' delays"
         self.notes.append(f"With no topology, the times to agree rest on stand-ins: {source}")
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(self.network.graph, self.network.agents, self.scenario.links)
+
+    @property
+    def has_faults(self) -> bool:
+        return has_faults(self.scenario, self.links)
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether messages on reliable delivery are acknowledged."""
+        acknowledge = self.scenario.consensus.acknowledge
+        return self.has_faults if acknowledge is None else acknowledge
 
     def _doubts_on_values(self) -> Iterator[str]:
         if self._delays_ms is None:

@@ -74,6 +74,7 @@ def summarize(
         "max_deviation_ms": _largest(table["deviation_ms"]),
         "max_unflagged_deviation_ms": _largest(table["unflagged_deviation_ms"]),
         "max_side_deviation_ms": _largest(table["side_deviation_ms"]),
+        "has_faults": experiment.has_faults,
         "availability": check.availability,
         "exact_share": check.exact_share,
         "degraded": int(table["agents_degraded"].sum()),

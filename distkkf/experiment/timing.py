@@ -36,10 +36,10 @@ class Timing:
     probes: int  # the most in a slot
     is_real: bool = False  # whether the network and the clock are
 
-    def delivery(self, kind: Delivery) -> Lossless | Timeouts | Pacing:
+    def delivery(self, kind: Delivery, acknowledges: bool) -> Lossless | Timeouts | Pacing:
         if kind == "datagram":
             return self.pacing()
-        if self.scenario.acknowledges:
+        if acknowledges:
             return self.timeouts()
         return Lossless(self.slack_ms() + _REAL_PAUSE_MS * self.is_real)
 
@@ -54,8 +54,7 @@ class Timing:
         users = Counter(lane for route in routes.values() for lane in route)
 
         def longest_ms(lane: int) -> float:
-            sending_ms = users[lane] * size_bytes * links.ms_per_byte[lane]
-            return links.latency_ms[lane] + settings.jitter_ms + sending_ms
+            return links.lanes[lane].longest_transit_ms(users[lane] * size_bytes)
 
         beyond_ms = (sum(map(longest_ms, r)) - self.graph.latency_ms[e] for e, r in routes.items())
         at_ends_ms = settings.compute_ms + settings.clock_skew_ms
@@ -74,7 +73,9 @@ class Timing:
         return Timeouts(
             retries=scenario.consensus.retries or self._tries(2 * hops, _FALSE_SUSPICION_CHANCE),
             timeout_ms=scenario.consensus.timeout_ms or timeout_ms,
-            ms_per_byte=max((sum(links.ms_per_byte[k] for k in r) for r in routes), default=0.0),
+            ms_per_byte=max(
+                (sum(links.lanes[k].ms_per_byte for k in r) for r in routes), default=0.0
+            ),
             deadline_ms=scenario.deadline_ms,
         )
 
@@ -96,13 +97,17 @@ class Timing:
         return Pacing(interval_ms, scenario.deadline_ms, patience, self.is_real)
 
     def _tries(self, hops: int, chance: float) -> int:
-        """Return how many tries, over that many links, all fall to loss with only this chance."""
-        settings, log_chance = self.scenario.links, math.log(chance)
-        tries = float(_RETRIES_FOR_FULL_QUEUES if settings.queue_bytes else _FEWEST_RETRIES)
-        loss = 1 - (1 - settings.loss) * (1 - _REAL_LOSS) if self.is_real else settings.loss
+        """Return how many tries, over that many of the worst links, all fail with this chance."""
+        lanes = self.links.lanes
+        log_chance = math.log(chance)
+        has_queues = any(lane.queue_bytes for lane in lanes)
+        tries = float(_RETRIES_FOR_FULL_QUEUES if has_queues else _FEWEST_RETRIES)
+        loss = max((lane.chance_of_loss(None) for lane in lanes), default=0.0)
+        if self.is_real:
+            loss = 1 - (1 - loss) * (1 - _REAL_LOSS)
         if 0 < loss < 1:
             answered = (1 - loss) ** hops
             tries += log_chance / math.log1p(-min(max(answered, 1e-9), 1 - 1e-9))
-            if settings.loss and settings.burst_messages:
-                tries -= log_chance * settings.burst_messages
+            burst = max((lane.burst_messages or 0 for lane in lanes if lane.loss), default=0)
+            tries -= log_chance * burst
         return min(math.ceil(tries), _MOST_RETRIES)

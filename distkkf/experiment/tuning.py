@@ -87,6 +87,7 @@ def _trial(experiment: Experiment, layout: Layout, training_ms: Floats, first: i
     return replace(
         real,
         knowledge=replace(real.knowledge, delivery=delivery, first_slot=first),
+        links=real.links.made_reliable(),
         link_settings=LinkSettings(),
         has_faults=False,
         schedule=Schedule((), (), real.links),

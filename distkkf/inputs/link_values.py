@@ -1,9 +1,9 @@
-"""A link's latency and bandwidth, and a node's place, from whatever attributes state them."""
+"""A link's properties, and a node's place, from whatever attributes state them."""
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from distkkf.inputs.headings import (
     KM_PER_UNIT,
@@ -16,12 +16,21 @@ from distkkf.text import quoted
 
 Attributes = Mapping[Any, Any]
 
-LINK_UNITS = {  # role: (factors to the standard unit, that unit)
-    "delay": (MS_PER_UNIT, "ms"),
-    "km": (KM_PER_UNIT, "km"),
-    "bandwidth": (MBPS_PER_UNIT, "mbps"),
+
+class LinkProperty(NamedTuple):
+    """Something that a topology can state of a link."""
+
+    key: str  # the documented name, which wins over any synonym, and the edge's attribute
+    units: Mapping[str, float]  # the factors to the standard unit
+    standard: str  # that unit; empty for a plain number
+
+
+# By role. Where headings.py knows the role, its synonyms are read too.
+LINK_PROPERTIES = {
+    "delay": LinkProperty("latency_ms", MS_PER_UNIT, "ms"),
+    "km": LinkProperty("km", KM_PER_UNIT, "km"),
+    "bandwidth": LinkProperty("bandwidth_mbps", MBPS_PER_UNIT, "mbps"),
 }
-DOCUMENTED_KEYS = ("latency_ms", "km", "bandwidth_mbps")  # each wins over any synonym
 TAIL = "source"  # the attribute that says from which end a file lists a link
 
 _DESCRIPTIONS = {  # these say which link it is, so that nothing is lost with them
@@ -35,7 +44,7 @@ _QUANTITY = re.compile(r"\s*([+-]?[\d.]+(?:[eE][+-]?\d+)?)\s*(\D*)")
 
 
 def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> dict[str, float]:
-    """Return what the link states, by role and in the standard units. ValueError if unusable.
+    """Return what the link states, by documented key and in standard units. ValueError if unusable.
 
     `assumed` collects the attributes that state no unit, with the unit taken for each, and
     `unused` those that are not read.
@@ -52,13 +61,13 @@ def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> 
     units_apart = [parse_unit(str(given[key])) or "" for key in unit_keys]
     values: dict[str, float] = {}
     used = set(unit_keys)
-    for role, (units, standard) in LINK_UNITS.items():
+    for role, (documented, units, standard) in LINK_PROPERTIES.items():
         for key in link_keys(list(given), role)[:1]:
             number, unit = _quantity(key, given[key], role)
             unit = unit or next((apart for apart in units_apart if apart in units), None)
-            if unit is None and key != "dist":  # TopoHub's dist is in km
+            if unit is None and standard and key != "dist":  # TopoHub's dist is in km
                 assumed[key] = standard
-            values[role] = number * units[unit or standard]
+            values[documented] = number * units[unit or standard]
             used.add(key)
     unused.update(given.keys() - used)
     return values
@@ -66,10 +75,11 @@ def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> 
 
 def link_keys(keys: list[str], role: str) -> list[str]:
     """The keys that state a role: the documented one first, and then those with a unit."""
-    found = [key for key in keys if parse_heading(key).role == role]
+    documented = LINK_PROPERTIES[role].key
+    found = [key for key in keys if key == documented or parse_heading(key).role == role]
     if any(key.lower() in _LONGITUDES for key in keys):
         found = [key for key in found if key.lower() != "lat"]
-    return sorted(found, key=lambda key: (key not in DOCUMENTED_KEYS, not parse_heading(key).unit))
+    return sorted(found, key=lambda key: (key != documented, not parse_heading(key).unit))
 
 
 def states_unit(key: str, value: object) -> bool:
@@ -79,7 +89,7 @@ def states_unit(key: str, value: object) -> bool:
 
 def _quantity(key: str, value: object, role: str) -> tuple[float, str | None]:
     """An attribute's number, and the unit that it or its key states."""
-    units, standard = LINK_UNITS[role]
+    _, units, standard = LINK_PROPERTIES[role]
     if match := _QUANTITY.fullmatch(str(value)):
         number = _number(match[1])
         unit = parse_unit(match[2]) or match[2] or parse_heading(key).unit

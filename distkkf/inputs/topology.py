@@ -140,7 +140,7 @@ def _node_names(raw: nx.Graph, mended: list[str], use_labels: bool) -> dict[Hash
 class _Listing(NamedTuple):
     """A link as the source gives it once."""
 
-    values: dict[str, float]  # latency_ms and bandwidth_mbps, where they are known
+    values: dict[str, float]  # the edge's attributes
     tail: object  # the end that it is listed from; None where the format does not keep that
 
 
@@ -175,16 +175,16 @@ def _add_links(
 
 
 def _link(values: dict[str, float], one_end: Attributes, other_end: Attributes) -> dict[str, float]:
-    link = {}
+    """Return an edge's attributes: what is stated, with a length turned into a latency."""
+    link = dict(values)
+    km = link.pop("km", None)
     here, there = coordinates(one_end), coordinates(other_end)
-    if "delay" in values:
-        link["latency_ms"] = values["delay"]
-    elif "km" in values:
-        link["latency_ms"] = values["km"] / FIBRE_KM_PER_MS
-    elif here and there:
-        link["latency_ms"] = great_circle_km(here, there) / FIBRE_KM_PER_MS
-    if values.get("bandwidth"):  # 0 is how inventories say "unknown"
-        link["bandwidth_mbps"] = values["bandwidth"]
+    if km is None and here and there:
+        km = great_circle_km(here, there)
+    if km is not None:
+        link.setdefault("latency_ms", km / FIBRE_KM_PER_MS)
+    if link.get("bandwidth_mbps") == 0:  # that is how inventories say "unknown"
+        del link["bandwidth_mbps"]
     return link
 
 

@@ -26,8 +26,8 @@ class Network:
     """P monitored paths over L links, owned by N agents.
 
     `graph` carries the agents' messages. It is undirected and connected, and its nodes are names.
-    Every edge has `latency_ms`, and `bandwidth_mbps` where that is known. A node has `pos`, as
-    (x, y), where that is known.
+    Every edge has `latency_ms`, and any other property that the topology states, such as
+    `bandwidth_mbps`. A node has `pos`, as (x, y), where that is known.
     """
 
     graph: nx.Graph

@@ -45,7 +45,7 @@ def agents_chart(result: RunRecord) -> Chart | None:
     arrays = result.arrays
     summary = result.summary
     scored = arrays["slot"] >= summary["training_slots"]
-    if not scored.any() or not (result.scenario.has_faults or summary["degraded"]):
+    if not scored.any() or not (summary["has_faults"] or summary["degraded"]):
         return None
     slots = arrays["slot"][scored]
     agents = arrays["agents"]

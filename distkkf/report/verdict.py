@@ -34,7 +34,7 @@ def verdict(result: RunRecord) -> list[Line]:
     if not slots_run:
         return lines
     lines.append(("Agreement", _agreement(summary)))
-    if result.scenario.has_faults or summary["degraded"]:
+    if summary["has_faults"] or summary["degraded"]:
         lines.append(("Faults", _faults(summary)))
     lines += _accuracy(result)
     if metrics := summary.get("metrics"):

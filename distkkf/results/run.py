@@ -114,7 +114,17 @@ def read_run(folder: Path) -> RunRecord:
         raise InputError(f"{file}: cannot read it: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: it is damaged, or not a result: {error}") from None
-    return RunRecord(load_scenario(folder / SCENARIO), summary, slots, arrays)
+    scenario = load_scenario(folder / SCENARIO)
+    summary.setdefault("has_faults", _had_faults(scenario))
+    return RunRecord(scenario, summary, slots, arrays)
+
+
+def _had_faults(scenario: Scenario) -> bool:
+    """Up to version 0.2 a summary does not say, and all links have the scenario's properties."""
+    links = scenario.links
+    by_chance = links.loss or links.duplication or links.reordering or links.churn
+    is_scheduled = any(fault.strikes_in(scenario) for fault in scenario.faults)
+    return bool(by_chance or is_scheduled or links.queue_bytes or scenario.scheme.deadline_ms)
 
 
 def read_arrays(file: Path) -> dict[str, NDArray[Any]]:

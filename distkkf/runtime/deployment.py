@@ -17,16 +17,18 @@ from distkkf.snapshot import Context
 
 @dataclass(frozen=True, eq=False)
 class Deployment:
+    """The scheme, what its agents know at the start, and the network that they run on."""
+
     scheme: Scheme
     knowledge: CommonKnowledge
     links: Links
     link_settings: LinkSettings
     schedule: Schedule
     seed: int
-    has_faults: bool
+    has_faults: bool  # whether anything can lose, repeat or reorder a message, or make it too late
     deadline_ms: float | None  # if the scenario sets one
     traced_slot: int  # the slot whose rounds are recorded
-    message_slots: tuple[int, ...]  # the slots whose messages are
+    message_slots: tuple[int, ...]  # the slots whose messages are recorded
 
     def paths_of(self, agents: Sequence[int]) -> Ints:
         """Return the paths that these agents own, in rising order."""

@@ -101,7 +101,7 @@ class Host:
             return
         own_ms = now_ms - self.starts_ms[receiver]
         if own_ms >= self._deadline_ms:
-            self.faults.note_lost(sender, receiver)
+            self.faults.delays.note_lost(sender, receiver)
         self.ledger.delivered_bytes[receiver] += wire_bytes
         if self._log:
             self._log.note_arrived(sender, receiver, message, now_ms)

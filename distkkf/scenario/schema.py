@@ -258,19 +258,6 @@ class Scenario(Section):
         return self.model.training == "agents" or bool(self.model.refit_slots)
 
     @property
-    def has_faults(self) -> bool:
-        """Whether anything can lose, repeat or reorder a message, or make it too late."""
-        links = self.links
-        chances = links.loss, links.duplication, links.reordering, links.churn
-        scheduled = any(fault.strikes_in(self) for fault in self.faults)
-        return bool(scheduled or any(chances) or links.queue_bytes or self.scheme.deadline_ms)
-
-    @property
-    def acknowledges(self) -> bool:
-        """Whether messages on reliable delivery are acknowledged."""
-        return self.has_faults if self.consensus.acknowledge is None else self.consensus.acknowledge
-
-    @property
     def deadline_ms(self) -> float:
         return self.scheme.deadline_ms or self.links.slot_ms
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distkkf.errors import InputError, suggest
+from distkkf.experiment.faults import will_have_faults
 from distkkf.results.folder import PLAN
 from distkkf.results.sweep_plan import read_plan
 from distkkf.results.sweep_table import PRESET, Grid
@@ -65,7 +66,7 @@ def comparison(
     # Greedy probes follow a covariance, and the schemes' covariances differ.
     shared = with_overrides(scenario, dict.fromkeys(_ENTRY_KEYS) | {"probing.planned": True})
     notes: list[str] = []
-    entries = _of_families(shared, files, scenario.has_faults, notes)
+    entries = _of_families(shared, files, will_have_faults(scenario), notes)
     entries = _scenarios_own(scenario, shared, entries) | entries
 
     earlier = _stored(resumed, shared, notes)

@@ -9,8 +9,8 @@ from oracles import filterpy_predictions
 from running import PROTOCOLS, distances_ms, line, simulate
 
 import distkkf
-from distkkf.runtime.links.faults import Loss
-from distkkf.scenario.schema import LinkSettings
+from distkkf.runtime.links.lane import Lane
+from distkkf.runtime.links.loss import Loss
 from distkkf.schemes.report import Status
 
 WEST = ["Seattle", "Sunnyvale", "Los Angeles"]
@@ -240,8 +240,9 @@ def test_in_asynchronous_mode_nobody_waits_for_a_slow_agent():
 
 
 def test_bursts_have_the_rate_and_the_length_that_were_set():
-    loss = Loss(LinkSettings(loss=0.2, burst_messages=5), 1, Random(1))
-    lost = np.array([loss.strikes(0) for _ in range(200_000)])
+    loss = Loss(Random(1))
+    lane = Lane(1.0, 1.0, loss=0.2, burst_messages=5)
+    lost = np.array([loss.strikes(0, lane) for _ in range(200_000)])
     assert lost.mean() == pytest.approx(0.2, abs=0.01)
     assert lost.sum() / (lost[1:] & ~lost[:-1]).sum() == pytest.approx(5, abs=0.2)
 

@@ -12,7 +12,7 @@ from distkkf.inputs.delays.quantities import is_other
 from distkkf.inputs.graphs.cells import Cells, Row, is_number
 from distkkf.inputs.graphs.link_table import graph_of
 from distkkf.inputs.headings import parse_heading
-from distkkf.inputs.link_values import LINK_UNITS
+from distkkf.inputs.link_values import LINK_PROPERTIES
 from distkkf.inputs.table import MAX_TITLE_ROWS
 from distkkf.network.names import loose_name
 from distkkf.text import counted, listed, place, quoted
@@ -80,7 +80,7 @@ def _without_row_names(cells: Cells, start: int) -> _Matrix | None:
     diagonal = ["".join(row.cells[at : at + 1]) for at, row in enumerate(rows)]
     if not all(map(_NO_LINK.fullmatch, diagonal)) and not _is_symmetric_of_ones(rows):
         return None
-    if has_names and parse_heading(first[-1]).role in LINK_UNITS:
+    if has_names and parse_heading(first[-1]).role in LINK_PROPERTIES:
         return None  # as many links as their header has columns
     names = first if has_names else [str(at) for at in range(size)]
     named = [Row(row.line, [name, *row.cells]) for name, row in zip(names, rows, strict=True)]
@@ -122,7 +122,7 @@ def _graph(cells: Cells, matrix: _Matrix, warnings: list[str], one_way: bool) ->
     if not links:
         raise cells.error(matrix.rows[0], "the adjacency matrix has no link")
     header = ["source", "target"]
-    has_meaning = parse_heading(matrix.corner).role in LINK_UNITS
+    has_meaning = parse_heading(matrix.corner).role in LINK_PROPERTIES
     if has_meaning or not all(_ONE.fullmatch(link.cells[2]) for link in links):
         header.append(matrix.corner if has_meaning else _latency_heading(cells, matrix))
     links = [Row(link.line, link.cells[: len(header)]) for link in links]

@@ -7,7 +7,7 @@ import numpy as np
 
 from distkkf.inputs.graphs.cells import Cells, is_number
 from distkkf.inputs.headings import parse_heading
-from distkkf.inputs.link_values import DOCUMENTED_KEYS, LINK_UNITS, TAIL, link_keys, states_unit
+from distkkf.inputs.link_values import LINK_PROPERTIES, TAIL, link_keys, states_unit
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import NoHeaderError, Table, having, read_table
 from distkkf.network.names import loose_name
@@ -58,7 +58,7 @@ def graph_of(table: Table, one_way: bool) -> nx.MultiGraph:
     pairs = table.pairs(*ends)
     links: list[dict[str, object]] = [{TAIL: source} for source, _ in pairs]
     used = list(ends)
-    for role in LINK_UNITS:
+    for role in LINK_PROPERTIES:
         if (column := _column_of(table, role)) is not None:
             _read_values(table, column, role, links)
             used.append(column)
@@ -75,15 +75,16 @@ def graph_of(table: Table, one_way: bool) -> nx.MultiGraph:
 
 def _column_of(table: Table, role: str) -> int | None:
     headings = link_keys(table.header, role)
-    if headings and headings[0] in DOCUMENTED_KEYS and headings.count(headings[0]) == 1:
-        return table.header.index(headings[0])
+    documented = LINK_PROPERTIES[role].key
+    if headings.count(documented) == 1:
+        return table.header.index(documented)
     header = [heading if heading in headings else "" for heading in table.header]
     return replace(table, header=header).find(role)
 
 
 def _read_values(table: Table, column: int, role: str, links: list[dict[str, object]]) -> None:
     heading = table.header[column]
-    units, standard = LINK_UNITS[role]
+    documented, units, standard = LINK_PROPERTIES[role]
     values, factors = (part[:, 0] for part in read_numbers(table, [column], units))
     stated = parse_heading(heading).unit
     if stated and stated not in units:
@@ -94,4 +95,4 @@ def _read_values(table: Table, column: int, role: str, links: list[dict[str, obj
         if np.isnan(factors[row]):
             links[row][heading] = values[row]
         else:
-            links[row][f"{role}_{standard}"] = values[row] * factors[row]
+            links[row][documented] = values[row] * factors[row]

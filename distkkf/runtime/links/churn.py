@@ -13,27 +13,38 @@ from distkkf.arrays import RandomStream
 from distkkf.scenario.schema import LinkSettings
 
 _DRAWS_IN_A_BLOCK = 16  # on average
+_BLOCKS_KEPT_A_LINK = 4
 
 
 class Churn:
+    """Says whether a link is down at any given time."""
+
     def __init__(self, settings: LinkSettings, links: int, seed: int) -> None:
-        self._share, self._seed = settings.churn, seed
+        self._down_share = settings.churn
+        self._seed = seed
         self._block_ms = _DRAWS_IN_A_BLOCK * settings.churn_ms * (1 - settings.churn)
-        self._draws = lru_cache(4 * links)(self._draw)
+        self._draws = lru_cache(_BLOCKS_KEPT_A_LINK * links)(self._draw)
 
     def is_down(self, link: int, time_ms: float, for_ms: float = 0.0) -> bool:
         """Return whether a link is down at that time, and has been throughout the last `for_ms`."""
-        block, since = time_ms // self._block_ms, (time_ms - for_ms) / self._block_ms
+        # Times are in blocks here. Go back through the draws, to one for up or to the one that
+        # held at the start.
+        now = time_ms / self._block_ms
+        start = (time_ms - for_ms) / self._block_ms
+        block = time_ms // self._block_ms
         while True:
             times, downs = self._draws(link, int(block))
-            for at in reversed(range(bisect_right(times, time_ms / self._block_ms - block))):
-                if not downs[at] or block + times[at] <= since:
+            for at in reversed(range(bisect_right(times, now - block))):
+                if not downs[at] or block + times[at] <= start:
                     return downs[at]
             block -= 1
 
     def _draw(self, link: int, block: int) -> tuple[list[float], list[bool]]:
         """Return the block's draws: when, as a share of the block, and whether for down."""
-        random, times = Random(f"{self._seed} {RandomStream.CHURN:d} {link} {block}"), [0.0]
-        while times[-1] < 1:
-            times.append(times[-1] + random.expovariate(_DRAWS_IN_A_BLOCK))
-        return times[1:-1], [random.random() < self._share for _ in times[1:-1]]
+        random = Random(f"{self._seed} {RandomStream.CHURN:d} {link} {block}")
+        times = []
+        time = random.expovariate(_DRAWS_IN_A_BLOCK)
+        while time < 1:
+            times.append(time)
+            time += random.expovariate(_DRAWS_IN_A_BLOCK)
+        return times, [random.random() < self._down_share for _ in times]

@@ -1,6 +1,7 @@
 """The physical network as messages see it: links, and the routes between agents."""
 
 from collections.abc import Collection, Sequence
+from copy import copy
 from itertools import pairwise
 
 import networkx as nx
@@ -9,57 +10,73 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from distkkf.arrays import Floats, Ints
+from distkkf.runtime.links.lane import Lane
+from distkkf.scenario.schema import LinkSettings
 
 # Added to each link for routing only: of two routes of equal latency, the shorter wins.
 _HOP_COST_MS = 1e-6
 _TREES_KEPT = 4096  # under churn there is no end to the sets of links that are down
 
 
-class Links:
-    """Link k joins `ends[k]`. Its two directions are the lanes 2k and 2k + 1."""
+def link_of(lane: int) -> int:
+    """Return the number of the link that a lane belongs to."""
+    return lane // 2
 
-    def __init__(self, graph: nx.Graph, agents: Sequence[str], bandwidth_mbps: float) -> None:
-        """`bandwidth_mbps` holds for links that give none."""
-        self.nodes = {name: index for index, name in enumerate(graph)}
+
+class Links:
+    """The network's links, and the routes over them. Nodes, links and lanes go by their numbers.
+
+    Link k joins the nodes `ends[k]`. Its two directions are `lanes[2k]` and `lanes[2k + 1]`.
+    """
+
+    def __init__(self, graph: nx.Graph, agents: Sequence[str], settings: LinkSettings) -> None:
+        self.nodes = {name: number for number, name in enumerate(graph)}
         self.ends: list[tuple[str, str]] = list(graph.edges)
         self.agent_nodes = [self.nodes[agent] for agent in agents]
-        self.latency_ms: list[float] = []
-        self.ms_per_byte: list[float] = []
-        self._lanes: dict[tuple[int, int], int] = {}
-        self._trees: dict[tuple[int, frozenset[int]], Ints] = {}  # of quickest routes
-        for a, b, link in graph.edges(data=True):
+        self.lanes: list[Lane] = []
+        self._agent_at = {node: agent for agent, node in enumerate(self.agent_nodes)}
+        self._lane_between: dict[tuple[int, int], int] = {}  # by the nodes, from and to
+        self._trees: dict[tuple[int, frozenset[int]], Ints] = {}  # by the source and the cut links
+        for a, b, edge in graph.edges(data=True):
+            lane = Lane.of(edge, settings)
             for hop in (self.nodes[a], self.nodes[b]), (self.nodes[b], self.nodes[a]):
-                self._lanes[hop] = len(self._lanes)
-                self.latency_ms.append(float(link["latency_ms"]))
-                self.ms_per_byte.append(8e-3 / link.get("bandwidth_mbps", bandwidth_mbps))
+                self._lane_between[hop] = len(self.lanes)
+                self.lanes.append(lane)
+        lanes_are_reliable = all(lane.is_reliable for lane in self.lanes)
+        self.is_reliable = lanes_are_reliable and not (settings.duplication or settings.churn)
+        """Whether no message can be lost, repeated or reordered, unless a fault is scheduled."""
+
+    def made_reliable(self) -> "Links":
+        """Return the same network with nothing but its latencies and bandwidths."""
+        links = copy(self)
+        links.lanes = [Lane(lane.latency_ms, lane.bandwidth_mbps) for lane in self.lanes]
+        links.is_reliable = True
+        return links
 
     def link(self, a: str, b: str) -> int | None:
         """Return the link between two nodes, if there is one."""
-        lane = self._lanes.get((self.nodes[a], self.nodes[b]))
-        return None if lane is None else lane // 2
+        lane = self._lane_between.get((self.nodes[a], self.nodes[b]))
+        return None if lane is None else link_of(lane)
 
     def agent_latencies_ms(self) -> Floats:
         """Return the latency between each two agents, on the route that their messages take."""
         latency_ms = dijkstra(self._costs(()), indices=self.agent_nodes)[:, self.agent_nodes]
-        agent_at = {node: agent for agent, node in enumerate(self.agent_nodes)}
-        for (a, b), lane in self._lanes.items():
-            if a != b and a in agent_at and b in agent_at:
-                latency_ms[agent_at[a], agent_at[b]] = self.latency_ms[lane] + _HOP_COST_MS
+        for pair, lane in self._lanes_between_agents().items():
+            latency_ms[pair] = self.lanes[lane].latency_ms + _HOP_COST_MS
         return latency_ms
 
     def adjacent_agents(self) -> list[tuple[int, int]]:
         """Return the pairs of agents that a link joins, or a route with only routers between."""
-        agent_at = {node: agent for agent, node in enumerate(self.agent_nodes)}
-        pairs = [
-            (agent_at[a], agent_at[b]) for a, b in self._lanes if a in agent_at and b in agent_at
-        ]
-        if len(agent_at) == len(self.nodes):
+        pairs = list(self._lanes_between_agents())
+        if len(self._agent_at) == len(self.nodes):
             return pairs
         _, trees = dijkstra(self._costs(()), indices=self.agent_nodes, return_predecessors=True)
         for source, previous in enumerate(trees.tolist()):
-            for node, target in agent_at.items():
-                while (node := previous[node]) >= 0 and node not in agent_at:
-                    pass
+            for target, node in enumerate(self.agent_nodes):
+                # Walk back from the target, to the first agent on the way.
+                node = previous[node]
+                while node >= 0 and node not in self._agent_at:
+                    node = previous[node]
                 if node == self.agent_nodes[source]:
                     pairs.append((source, target))
         return pairs
@@ -69,25 +86,39 @@ class Links:
 
         Routers avoid the links in `cut`. If that leaves no way, the route is the one without cuts.
         """
-        source, node = self.agent_nodes[sender], self.agent_nodes[receiver]
-        direct = self._lanes.get((source, node))
-        if direct is not None and direct // 2 not in cut:
+        source = self.agent_nodes[sender]
+        target = self.agent_nodes[receiver]
+        direct = self._lane_between.get((source, target))
+        if direct is not None and link_of(direct) not in cut:
             return [direct]
+        previous = self._tree(source, cut)
+        if previous[target] < 0:
+            return self.route(sender, receiver)
+        nodes = [target]
+        while nodes[-1] != source:
+            nodes.append(int(previous[nodes[-1]]))
+        return [self._lane_between[hop] for hop in pairwise(reversed(nodes))]
+
+    def _lanes_between_agents(self) -> dict[tuple[int, int], int]:
+        agent_at = self._agent_at
+        return {
+            (agent_at[a], agent_at[b]): lane
+            for (a, b), lane in self._lane_between.items()
+            if a != b and a in agent_at and b in agent_at
+        }
+
+    def _tree(self, source: int, cut: frozenset[int]) -> Ints:
+        """Return the node before each on its quickest route from the source; negative if none."""
         if (source, cut) not in self._trees:
             if len(self._trees) == _TREES_KEPT:
                 self._trees.clear()
-            tree = dijkstra(self._costs(cut), indices=source, return_predecessors=True)[1]
-            self._trees[source, cut] = tree
-        previous = self._trees[source, cut]
-        if previous[node] < 0:
-            return self.route(sender, receiver)
-        nodes = [node]
-        while nodes[-1] != source:
-            nodes.append(int(previous[nodes[-1]]))
-        return [self._lanes[hop] for hop in pairwise(reversed(nodes))]
+            _, previous = dijkstra(self._costs(cut), indices=source, return_predecessors=True)
+            self._trees[source, cut] = previous
+        return self._trees[source, cut]
 
     def _costs(self, cut: Collection[int]) -> csr_array:
-        kept = [lane // 2 not in cut for lane in range(len(self._lanes))]
-        sources, targets = np.array(list(self._lanes), dtype=np.int32).reshape(-1, 2)[kept].T
-        costs = np.array(self.latency_ms)[kept] + _HOP_COST_MS
-        return csr_array((costs, (sources, targets)), shape=(len(self.nodes),) * 2)
+        """Return the matrix of what each hop costs a route."""
+        hops = {hop: lane for hop, lane in self._lane_between.items() if link_of(lane) not in cut}
+        sources, targets = np.array(list(hops), dtype=np.int32).reshape(-1, 2).T
+        costs = np.array([self.lanes[lane].latency_ms for lane in hops.values()]) + _HOP_COST_MS
+        return csr_array((costs, (sources, targets)), shape=(len(self.nodes), len(self.nodes)))

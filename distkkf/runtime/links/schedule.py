@@ -10,14 +10,16 @@ from distkkf.scenario.schema import Fault
 
 @dataclass
 class SlotFaults:
-    down: set[int] = field(default_factory=set)  # agents that are down as the slot starts
-    messages_left: dict[int, int] = field(default_factory=dict)  # agents that crash during it
-    delay_ms: dict[int, float] = field(default_factory=dict)  # slow agents
+    """The scheduled faults that hold in one slot."""
+
+    down: set[int] = field(default_factory=set)  # agents, at first those down as the slot starts
+    messages_left: dict[int, int] = field(default_factory=dict)  # by agent that is to crash
+    delay_ms: dict[int, float] = field(default_factory=dict)  # by slow agent
     cut: frozenset[int] = frozenset()  # links
 
 
 class Schedule:
-    """The `[[faults]]` of a scenario, with names resolved."""
+    """The `[[faults]]` of a scenario, with the numbers of the agents and links that they name."""
 
     def __init__(self, faults: Sequence[Fault], agents: Sequence[str], links: Links) -> None:
         self.faults = faults
@@ -35,12 +37,14 @@ class Schedule:
                 continue
             if fault.kind in ("cut", "partition"):
                 now.cut |= frozenset(targets)
-            elif fault.delay_ms is not None:
-                now.delay_ms[targets[0]] = now.delay_ms.get(targets[0], 0.0) + fault.delay_ms
+                continue
+            [agent] = targets
+            if fault.delay_ms is not None:
+                now.delay_ms[agent] = now.delay_ms.get(agent, 0.0) + fault.delay_ms
             elif fault.after_messages is not None and slot == fault.from_slot:
-                now.messages_left[targets[0]] = fault.after_messages
+                now.messages_left[agent] = fault.after_messages
             else:
-                now.down.add(targets[0])
+                now.down.add(agent)
         return now
 
 
@@ -50,11 +54,12 @@ def _targets(fault: Fault, agents: Sequence[str], links: Links) -> list[int]:
         if fault.node not in agents:
             raise InputError(f"node: {fault.node!r} is not an agent{suggest(fault.node, agents)}")
         return [agents.index(fault.node)]
-    key, names = ("link", fault.link) if fault.link else ("nodes", fault.nodes or ())
+    key = "link" if fault.link else "nodes"
+    names = fault.link or fault.nodes or ()
     for name in names:
         if name not in links.nodes:
             raise InputError(f"{key}: there is no node {name!r}{suggest(name, links.nodes)}")
-    if fault.link is None:
+    if fault.link is None:  # a partition cuts every link with just one end among its nodes
         return [k for k, (a, b) in enumerate(links.ends) if (a in names) != (b in names)]
     link = links.link(*fault.link)
     if link is None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distkkf.arrays import Ints
+from distkkf.runtime.links.network import link_of
 from distkkf.scenario.schema import LinkSettings
 from distkkf.transport.mailbox import TRAINING
 
@@ -42,12 +43,13 @@ class Traffic:
 
 def agent_load(by_agent: Ints) -> Ints:
     """Return the wire bytes that each agent sent and received."""
-    return (
-        by_agent[:, BY_AGENT.index("wire_bytes")] + by_agent[:, BY_AGENT.index("delivered_bytes")]
-    )
+    sent_bytes = by_agent[:, BY_AGENT.index("wire_bytes")]
+    return sent_bytes + by_agent[:, BY_AGENT.index("delivered_bytes")]
 
 
 class Route(NamedTuple):
+    """The way of one copy of a message."""
+
     receiver: int
     lanes: list[int]
     """The lanes that a message enters."""
@@ -55,7 +57,8 @@ class Route(NamedTuple):
     """False if it is lost at the end of those lanes."""
 
 
-Routing = Callable[[int, tuple[int, ...], frozenset[int]], list[Route]]  # as Ledger.multicast
+# Takes the sender, its peers, and the links that routers avoid.
+Routing = Callable[[int, tuple[int, ...], frozenset[int]], list[Route]]
 
 
 class Multicast:
@@ -67,16 +70,17 @@ class Multicast:
     __slots__ = ("messages", "payload_bytes", "routes", "sender", "wire_bytes")
 
     def __init__(self, sender: int, routes: list[Route]) -> None:
-        self.sender, self.routes = sender, routes
+        self.sender = sender
+        self.routes = routes
         self.messages = self.payload_bytes = self.wire_bytes = 0
 
 
 class Ledger:
-    """Counts one slot."""
+    """Counts the messages and bytes of one host's agents in one slot."""
 
     def __init__(self, settings: LinkSettings, agents: int, links: int) -> None:
         self.delivered_bytes = [0] * agents
-        """By receiver. A driver adds each message's wire bytes as it hands the message over."""
+        """Wire bytes by receiver, which the host adds as it delivers."""
         self.multicasts: dict[tuple[int, tuple[int, ...], frozenset[int]], Multicast] = {}
         self._header_bytes = settings.header_bytes
         self._packet_room = settings.mtu_bytes - settings.header_bytes
@@ -88,24 +92,29 @@ class Ledger:
         self, sender: int, peers: tuple[int, ...], avoided: frozenset[int], routes: Routing
     ) -> Multicast:
         """Return the routes to these peers, where routers avoid these links."""
-        if (key := (sender, peers, avoided)) not in self.multicasts:
+        key = (sender, peers, avoided)
+        if key not in self.multicasts:
             self.multicasts[key] = Multicast(sender, routes(*key))
         return self.multicasts[key]
 
     def sent(self, multicast: Multicast, payload_bytes: int, control: int) -> int:
         """Count one message on each of the multicast's routes, and return the wire bytes of one."""
-        packets = -(-payload_bytes // self._packet_room) or 1
+        packets = -(-payload_bytes // self._packet_room) or 1  # rounded up
         wire_bytes = payload_bytes + packets * self._header_bytes
         multicast.messages += 1
         multicast.payload_bytes += payload_bytes
         multicast.wire_bytes += wire_bytes
         if control == TRAINING:
-            sizes = {"messages": -1, "payload_bytes": -payload_bytes, "wire_bytes": -wire_bytes}
-            for name, size in (sizes | {"training_bytes": wire_bytes}).items():
-                self._totals[name] += len(multicast.routes) * size
+            # `close` adds every multicast to these three totals, which are to leave training out.
+            copies = len(multicast.routes)
+            self._totals["messages"] -= copies
+            self._totals["payload_bytes"] -= copies * payload_bytes
+            self._totals["wire_bytes"] -= copies * wire_bytes
+            self._totals["training_bytes"] += copies * wire_bytes
         elif control:
-            self._totals["control_messages"] += len(multicast.routes)
-            self._totals["control_bytes"] += len(multicast.routes) * payload_bytes
+            copies = len(multicast.routes)
+            self._totals["control_messages"] += copies
+            self._totals["control_bytes"] += copies * payload_bytes
         return wire_bytes
 
     def dropped(self, wire_bytes: int) -> None:
@@ -115,25 +124,27 @@ class Ledger:
     def spared(self, sender: int, lanes: list[int], wire_bytes: int) -> None:
         """Take a message off the lanes of its route that it never enters."""
         for lane in lanes:
-            self._spared_by_link[lane // 2] += wire_bytes
+            self._spared_by_link[link_of(lane)] += wire_bytes
             self._spared_by_agent[sender] += wire_bytes
 
     def close(self) -> Traffic:
+        agents = len(self.delivered_bytes)
+        messages = [0] * agents
+        payload_bytes = [0] * agents
+        wire_bytes = [0] * agents
+        link_bytes = [-spared for spared in self._spared_by_agent]
         by_link = [-spared for spared in self._spared_by_link]
-        by_agent = [
-            [0, 0, 0, -spared, delivered]
-            for spared, delivered in zip(self._spared_by_agent, self.delivered_bytes, strict=True)
-        ]
         for multicast in self.multicasts.values():
-            row = by_agent[multicast.sender]
-            for _, lanes, _ in multicast.routes:
-                row[0] += multicast.messages
-                row[1] += multicast.payload_bytes
-                row[2] += multicast.wire_bytes
-                for lane in lanes:
-                    row[3] += multicast.wire_bytes
-                    by_link[lane // 2] += multicast.wire_bytes
-        sums = dict(zip(BY_AGENT, map(sum, zip(*by_agent, strict=True)), strict=True))
-        return Traffic(
-            self._totals + Counter(sums), np.array(by_agent), np.array(by_link, dtype=np.intp)
-        )
+            sender = multicast.sender
+            copies = len(multicast.routes)
+            messages[sender] += copies * multicast.messages
+            payload_bytes[sender] += copies * multicast.payload_bytes
+            wire_bytes[sender] += copies * multicast.wire_bytes
+            for route in multicast.routes:
+                for lane in route.lanes:
+                    link_bytes[sender] += multicast.wire_bytes
+                    by_link[link_of(lane)] += multicast.wire_bytes
+        columns = [messages, payload_bytes, wire_bytes, link_bytes, self.delivered_bytes]
+        sums = Counter(dict(zip(BY_AGENT, map(sum, columns), strict=True)))
+        by_agent = np.column_stack(columns)
+        return Traffic(self._totals + sums, by_agent, np.array(by_link, dtype=np.intp))

@@ -34,10 +34,8 @@ class Simulation:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._faults = host.faults
-        links, settings = host.deployment.links, host.deployment.link_settings
-        self._jitters, self._reorders = bool(settings.jitter_ms), bool(settings.reordering)
-        self._latency_ms, self._ms_per_byte = links.latency_ms, links.ms_per_byte
-        self._free_at_ms = [0.0] * len(links.latency_ms)
+        self._lanes = host.deployment.links.lanes
+        self._free_at_ms = [0.0] * len(self._lanes)
         self._env = simpy.Environment()
         # What a process waits for after its first wait. It never fires, and keeps no callbacks.
         self._never = self._env.event()
@@ -116,7 +114,7 @@ class Simulation:
         early = []
         while packet := (yield arrival):
             arrival = self._never
-            self._faults.note_delay(packet[0], me, "skew", start_ms - env.now)
+            self._faults.delays.note(packet[0], me, "skew", start_ms - env.now)
             early.append(packet)
         for packet in early:
             env.timeout(0, packet).callbacks = self._on_arrival[me]
@@ -130,26 +128,27 @@ class Simulation:
             if not lanes:
                 faults.drop(sender, receiver, wire_bytes)
                 continue
-            lane = lanes[0]
-            start_ms = free_at_ms[lane]
+            number = lanes[0]
+            lane = self._lanes[number]
+            start_ms = free_at_ms[number]
             if start_ms <= now_ms:
                 start_ms = now_ms
-            elif faults.overflows(lane, start_ms - now_ms, wire_bytes):
+            elif lane.overflows(start_ms - now_ms, wire_bytes):
                 self._host.ledger.spared(sender, lanes, wire_bytes)
                 faults.drop(sender, receiver, wire_bytes)
                 continue
-            sent_ms = start_ms + wire_bytes * self._ms_per_byte[lane]
-            free_at_ms[lane] = sent_ms
-            arrival_ms = sent_ms + self._latency_ms[lane]
-            if self._jitters:
+            sent_ms = start_ms + wire_bytes * lane.ms_per_byte
+            free_at_ms[number] = sent_ms
+            arrival_ms = sent_ms + lane.latency_ms
+            if lane.jitter_ms:
                 sending_ms = sent_ms - start_ms
-                arrival_ms = faults.jittered_ms(sender, receiver, lane, arrival_ms, sending_ms)
+                arrival_ms = faults.jittered_ms(sender, receiver, number, arrival_ms, sending_ms)
             if len(lanes) > 1 or not arrives:
                 onward = [Route(receiver, lanes[1:], arrives)]
                 self._forward_after(arrival_ms - now_ms, packet, onward)
                 continue
-            if self._reorders:
-                arrival_ms += faults.held_back_ms(sender, receiver, arrival_ms - now_ms)
+            if lane.reordering:
+                arrival_ms += faults.held_back_ms(sender, receiver, number, arrival_ms - now_ms)
             Timeout(self._env, arrival_ms - now_ms, packet).callbacks = self._on_arrival[receiver]
 
     def _forward_after(self, delay_ms: float, packet: Packet, routes: list[Route]) -> None:
