@@ -35,7 +35,7 @@ class Deployment:
         return np.flatnonzero(np.isin(self.knowledge.probe_plan.owner, agents))
 
     def context(self, **landmarks: object) -> Context:
-        """Return what the agents' snapshots leave out."""
-        names = dict.fromkeys(cls.__module__ for cls in self.scheme.users_classes)
-        plugins = [name for name in names if name.partition(".")[0] not in sys.stdlib_module_names]
+        """Return what a checkpoint need not store, since a resumed run has it anyway."""
+        modules = dict.fromkeys(cls.__module__ for cls in self.scheme.users_classes)
+        plugins = [name for name in modules if name.split(".")[0] not in sys.stdlib_module_names]
         return Context({"knowledge": self.knowledge, "scheme": self.scheme} | landmarks, plugins)

@@ -13,6 +13,8 @@ _OTHER_SIGNALS = [signal.SIGTERM, signal.SIGUSR1]
 
 
 class StopRequest:
+    """Whether a signal has asked the run to stop after the current slot."""
+
     made: bool = False
 
 
@@ -26,12 +28,17 @@ def stop_on_signal(insist: bool = True) -> Iterator[StopRequest]:
             raise KeyboardInterrupt
         request.made = True
 
-    alike = [n for n in _OTHER_SIGNALS if signal.getsignal(n) is signal.default_int_handler]
-    with _handling([signal.SIGINT, *alike], handle):
+    like_ctrl_c = [
+        number
+        for number in _OTHER_SIGNALS
+        if signal.getsignal(number) is signal.default_int_handler
+    ]
+    with _handling([signal.SIGINT, *like_ctrl_c], handle):
         yield request
 
 
 def signals_as_ctrl_c() -> AbstractContextManager[None]:
+    """Within the block, SIGTERM and SIGUSR1 raise KeyboardInterrupt."""
     return _handling(_OTHER_SIGNALS, signal.default_int_handler)
 
 

@@ -17,42 +17,56 @@ from distkkf.frozen import frozen
 T = TypeVar("T")
 
 _LASTING_VALUES = 128
-_WORTH_REMEMBERING_BYTES = 4096  # of an array, so that its name is not formed again
+_WORTH_REMEMBERING_BYTES = 4096  # of an array, so that its content is not read again
 _WORTH_A_DIGEST_BYTES = 2**18  # a copy is quicker to make, but takes memory
 _UNKNOWN: Any = object()
 
 
 class Cache:
+    """Remembers what pure functions return, until the next slot. Call it like `operator.call`."""
+
     def __init__(self) -> None:
         self._slot = -1
         self._values: dict[Hashable, Any] = {}
-        self._names: dict[int, tuple[np.ndarray, bytes]] = {}  # the array keeps its id in use
-        self.lasting = lru_cache(_LASTING_VALUES)(lambda compute, *args: frozen(compute(*args)))
+        # By a large array's id. The array is held too, so that its id is not used again.
+        self._contents: dict[int, tuple[np.ndarray, bytes]] = {}
+        self.lasting = lru_cache(_LASTING_VALUES)(_frozen_call)
         """Like calling the cache, for values that outlive a slot. It takes no arrays."""
 
     def open_slot(self, slot: int) -> None:
         if slot != self._slot:
-            self._slot, self._values, self._names = slot, {}, {}
+            self._slot = slot
+            self._values = {}
+            self._contents = {}
 
     def __call__(self, function: Callable[..., T], *arguments: Any) -> T:
         """Return `function(*arguments)`, which is computed once in a slot."""
-        key: list[Hashable] = [function]
+        parts: list[Hashable] = [function]
         for value in arguments:
             if not isinstance(value, np.ndarray):
-                key.append(value)
+                parts.append(value)
             elif value.nbytes < _WORTH_REMEMBERING_BYTES:
-                key.append((value.dtype, value.shape, value.tobytes()))
+                parts.append((value.dtype, value.shape, value.tobytes()))
             else:
-                key.append((value.dtype, value.shape, self._name(value)))
-        if (result := self._values.get(tuple(key), _UNKNOWN)) is _UNKNOWN:
-            result = self._values[tuple(key)] = frozen(function(*arguments))
+                parts.append((value.dtype, value.shape, self._content(value)))
+        key = tuple(parts)
+        result = self._values.get(key, _UNKNOWN)
+        if result is _UNKNOWN:
+            result = _frozen_call(function, *arguments)
+            self._values[key] = result
         return result
 
-    def _name(self, array: np.ndarray) -> bytes:
-        if array.flags.writeable or id(array) not in self._names:
+    def _content(self, array: np.ndarray) -> bytes:
+        """Return a large array's bytes, or a digest of them. A read-only one is read once."""
+        if array.flags.writeable or id(array) not in self._contents:
             if array.nbytes < _WORTH_A_DIGEST_BYTES:
-                name = array.tobytes()
+                content = array.tobytes()
             else:
-                name = hashlib.sha256(np.ascontiguousarray(array).data).digest()
-            self._names[id(array)] = array, name
-        return self._names[id(array)][1]
+                content = hashlib.sha256(np.ascontiguousarray(array).data).digest()
+            self._contents[id(array)] = array, content
+        _, content = self._contents[id(array)]
+        return content
+
+
+def _frozen_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return frozen(function(*arguments))

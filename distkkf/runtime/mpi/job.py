@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from distkkf.digests import code_digest
 from distkkf.errors import InputError, RunError
@@ -18,7 +18,7 @@ _loaded_code = cache(code_digest)
 class Purpose(NamedTuple):
     """What a rank was started with. Only the root's command runs."""
 
-    code: str
+    code: str  # a digest of distkkf's source
     settings: dict[str, str]
 
 
@@ -42,12 +42,7 @@ def join(
         return
     ending = None
     try:
-        for rank, member in enumerate(world.members):
-            if member.purpose.code != world.members[ROOT].purpose.code:
-                raise InputError(
-                    f"rank {rank} on {member.host} has another version of distkkf than rank 0; "
-                    "install the same on every host"
-                )
+        _check_same_code(world)
         yield world
     except BaseException as error:
         ending = (
@@ -65,20 +60,34 @@ def difference(world: World) -> str | None:
     ours = world.members[ROOT].purpose.settings
     for rank, member in enumerate(world.members):
         theirs = member.purpose.settings
-        for name in theirs and (ours | theirs):
-            if (own := ours.get(name, "none")) != (other := theirs.get(name, "none")):
+        if not theirs:  # it was not told any
+            continue
+        for name in ours | theirs:
+            own = ours.get(name, "none")
+            other = theirs.get(name, "none")
+            if own != other:
                 return f"{name} is {own} on rank 0, and {other} on rank {rank}"
     return None
 
 
+def _check_same_code(world: World) -> None:
+    for rank, member in enumerate(world.members):
+        if member.purpose.code != world.members[ROOT].purpose.code:
+            raise InputError(
+                f"rank {rank} on {member.host} has another version of distkkf than rank 0; "
+                "install the same on every host"
+            )
+
+
 def _serve_until_dismissed(world: World, serve: Callable[[World], NoReturn]) -> Exception | None:
+    """Return the exception that the job ends with. A failure here is first told to the root."""
     try:
         try:
             serve(world)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             world.watched = ()
             world.send(ROOT, FAILURE, (_cause(error), users_traceback(error)))
-            while world.wait(_WAIT_FOR_ROOT_S):
+            while world.wait(_WAIT_FOR_ROOT_S):  # the root's answer raises Dismissed
                 pass
             print(f"distkkf: error: rank {world.rank}: {_cause(error)}", file=sys.stderr)
             world.abort()
@@ -92,5 +101,11 @@ def _cause(error: BaseException) -> str:
 
 
 def _hide_traceback(error: Exception) -> None:
-    earlier = sys.excepthook
-    sys.excepthook = lambda *raised: None if raised[1] is error else earlier(*raised)
+    """If this error ends the program, print nothing, as the root does that."""
+    earlier_hook = sys.excepthook
+
+    def hook(kind: type[BaseException], raised: BaseException, traceback: Any) -> None:
+        if raised is not error:
+            earlier_hook(kind, raised, traceback)
+
+    sys.excepthook = hook

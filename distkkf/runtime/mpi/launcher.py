@@ -30,20 +30,26 @@ class Launch(NamedTuple):
 
 
 def launched() -> Launch:
-    """A launcher may run within another's job. So the ones that can be inside come first."""
+    """Return what the environment says of how this process was started.
+
+    One launcher may run within another's job, as mpirun does under Slurm, and then the variables
+    of both are set. So the launchers that can be inside are looked for first.
+    """
     variables = os.environ
-    pmi_rank, pmi_size, pmix_rank = map(_number, ("PMI_RANK", "PMI_SIZE", "PMIX_RANK"))
-    if size := _number("OMPI_COMM_WORLD_SIZE"):
+    pmi_rank = _number("PMI_RANK")
+    pmi_size = _number("PMI_SIZE")
+    pmix_rank = _number("PMIX_RANK")
+    if size := _number("OMPI_COMM_WORLD_SIZE"):  # Open MPI's mpirun
         return Launch(_number("OMPI_COMM_WORLD_RANK") or 0, size)
-    if pmi_size and "MPI_LOCALNRANKS" in variables:
+    if pmi_size and "MPI_LOCALNRANKS" in variables:  # MPICH's
         return Launch(pmi_rank or 0, pmi_size)
-    if pmix_rank is not None and "PRTE_LAUNCHED" in variables:
+    if pmix_rank is not None and "PRTE_LAUNCHED" in variables:  # prterun
         return Launch(pmix_rank, None)
-    if size := _number("SLURM_STEP_NUM_TASKS"):
+    if size := _number("SLURM_STEP_NUM_TASKS"):  # srun
         is_task = _number("SLURM_TASK_PID") == os.getpid()
         has_pmi = bool(pmi_size) or pmix_rank is not None
         is_inherited = not is_task and ("SLURM_PTY_PORT" in variables or not has_pmi)
-        return Launch(_number("SLURM_PROCID") or 0, size, True, is_inherited)
+        return Launch(_number("SLURM_PROCID") or 0, size, by_slurm=True, is_inherited=is_inherited)
     if pmi_size:
         return Launch(pmi_rank or 0, pmi_size)
     return Launch() if pmix_rank is None else Launch(pmix_rank, None)

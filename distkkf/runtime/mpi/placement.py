@@ -7,7 +7,7 @@ from distkkf.network.neighbours import NeighbourGraph
 
 
 def place(graph: NeighbourGraph, ranks: int) -> list[list[int]]:
-    """Return each rank's agents. Their numbers differ by at most one."""
+    """Return each rank's agents. No rank has two more than another."""
     sizes = [len(part) for part in np.array_split(graph.members, ranks)]
     return _bisect(graph.adjacency.toarray(), np.array(graph.members), sizes)
 
@@ -17,7 +17,10 @@ def _bisect(adjacency: Floats, agents: Ints, sizes: list[int]) -> list[list[int]
     if len(sizes) == 1:
         return [sorted(agents.tolist())]
     inner = adjacency[np.ix_(agents, agents)]
-    order = agents[np.linalg.eigh(np.diag(inner.sum(axis=1)) - inner)[1][:, 1].argsort()]
-    first, second = sizes[: len(sizes) // 2], sizes[len(sizes) // 2 :]
-    cut = sum(first)
-    return _bisect(adjacency, order[:cut], first) + _bisect(adjacency, order[cut:], second)
+    laplacian = np.diag(inner.sum(axis=1)) - inner
+    _, eigenvectors = np.linalg.eigh(laplacian)
+    order = agents[eigenvectors[:, 1].argsort()]
+    half = len(sizes) // 2
+    cut = sum(sizes[:half])
+    first = _bisect(adjacency, order[:cut], sizes[:half])
+    return first + _bisect(adjacency, order[cut:], sizes[half:])

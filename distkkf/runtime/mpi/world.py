@@ -6,6 +6,7 @@ to start.
 """
 
 import atexit
+import math
 import os
 import sys
 import time
@@ -21,13 +22,13 @@ from distkkf.runtime.mpi.launcher import INSTALL_HINT, launched
 from distkkf.text import printable
 
 ROOT = 0
-FAILURE, END, _GOODBYE, _LARGE, _PIECE, _PING, _PONG, _BROADCAST, _GATHER = range(9)
-FIRST_FREE_TAG = _GATHER + 1
+FAILURE, END, _GOODBYE, _LARGE, _PIECE, _PING, _PONG = range(7)  # a world deals with these itself
+_BROADCAST, _GATHER, FIRST_FREE_TAG = range(7, 10)
 
 _BUFFER_BYTES = 2**22
 _PIECE_BYTES = 2**28  # MPI counts in 32 bits
 _SENDS_BETWEEN_SWEEPS = 32
-_POLLS_BEFORE_YIELD = range(50)
+_POLLS_BEFORE_YIELD = 50
 _SPIN_S = 0.005
 _SLOW_YIELD_S, _CROWDED_FOR_S = 0.001, 0.1
 _LONGEST_NAP_S = 0.002
@@ -43,45 +44,57 @@ class Dismissed(BaseException):
 
 
 class Member(NamedTuple):
+    """One rank, as the others know it."""
+
     host: str
     purpose: Any  # what its caller set out to do
 
 
 class World:
+    """This rank's connection to all ranks of the job."""
+
     def __init__(self, purpose: object = None) -> None:
-        self._mpi = mpi = _load_mpi()
-        self.library = " ".join(mpi.Get_library_version().splitlines()[0].split(",")[0].split())
-        self.rank, self.size = mpi.COMM_WORLD.Get_rank(), mpi.COMM_WORLD.Get_size()
+        """All ranks make theirs together."""
+        mpi = _load_mpi()
+        self._mpi = mpi
+        self.library = _library_name(mpi)
+        self.rank: int = mpi.COMM_WORLD.Get_rank()
+        self.size: int = mpi.COMM_WORLD.Get_size()
         if self.size == 1:
             _refuse_if_launched_with_others(self.library)
         # A communicator of our own, so that no message can meet one of the user's.
         self._comm = mpi.COMM_WORLD.Dup()
-        self.members: list[Member] = self._comm.allgather(Member(mpi.Get_processor_name(), purpose))
-        self.ranks_here = sum(m.host == self.members[self.rank].host for m in self.members)
-        self.waiting_s = self._spinning_s = 0.0
+        me = Member(mpi.Get_processor_name(), purpose)
+        self.members: list[Member] = self._comm.allgather(me)
+        self.ranks_here = sum(member.host == me.host for member in self.members)
+        self.waiting_s = 0.0
         self.watched: Iterable[int] = ()
         """The ranks to name, if they keep this one waiting for long."""
-        self._buffer, self._status = mmap(-1, _BUFFER_BYTES), mpi.Status()
+
         # Between hosts, a receive for any source misses earlier messages on MPICH 5.0.
         self._probe = self._comm.Improbe
+        self._status = mpi.Status()
+        self._buffer = mmap(-1, _BUFFER_BYTES)
         self._requests: list[Any] = []  # of sends; each holds on to its buffer
         self._held: list[Message] = []  # that came before anything waited for them
-        self._silent: set[int] = set()
-        self._goodbyes, self._is_leaving = 0, False
+        self._silent: set[int] = set()  # the ranks that have not answered a ping
+        self._goodbyes = 0
+        self._is_leaving = False
+        self._spinning_s = 0.0  # processor time, in long waits
         self._crowded_until_s = 0.0
 
     @property
     def processor_s(self) -> float:
-        """The processor time of this process, but for its long waits."""
+        """The processor time of this process, without its long waits."""
         return process_time() - self._spinning_s
 
     def send(self, rank: int, tag: int, body: object) -> None:
-        data, requests = dumps(body, HIGHEST_PROTOCOL), self._requests
+        data = dumps(body, HIGHEST_PROTOCOL)
         if len(data) > _BUFFER_BYTES:
             self._send_in_pieces(rank, tag, data)
         else:
-            requests.append(self._comm.Isend(data, rank, tag))
-        if len(requests) >= _SENDS_BETWEEN_SWEEPS:
+            self._requests.append(self._comm.Isend(data, rank, tag))
+        if len(self._requests) >= _SENDS_BETWEEN_SWEEPS:
             self._sweep()
 
     def poll(self) -> Message | None:
@@ -89,14 +102,14 @@ class World:
         found = self._probe(status=self._status)
         return None if found is None else self._take(found)
 
-    def wait(self, most_s: float = float("inf")) -> Message | None:
+    def wait(self, most_s: float = math.inf) -> Message | None:
         """Return the next new message, or None if it takes too long."""
-        started_s, probe, status, message = perf_counter(), self._probe, self._status, None
-        for _ in _POLLS_BEFORE_YIELD:
-            if (found := probe(status=status)) is not None:
-                message = self._take(found)
+        started_s = perf_counter()
+        for _ in range(_POLLS_BEFORE_YIELD):
+            if message := self.poll():
                 break
-        message = message or self._wait_long(started_s, most_s)
+        else:
+            message = self._wait_long(started_s, most_s)
         self.waiting_s += perf_counter() - started_s
         return message
 
@@ -113,6 +126,7 @@ class World:
             self.hold(message)
 
     def hold(self, message: Message) -> None:
+        """Keep a message that has come early, for a later `receive` or `release`."""
         self._held.append(message)
 
     def release(self, *tags: int) -> list[Message]:
@@ -127,12 +141,15 @@ class World:
         if len(ranks) == 1:
             return body
         place = ranks.index(self.rank)
-        parent = ranks[(place - 1) // 2]
-        data = self.receive(_BROADCAST, parent) if place else dumps(body, HIGHEST_PROTOCOL)
-        for child in ranks[2 * place + 1 :][:2]:
+        if place == 0:
+            data = dumps(body, HIGHEST_PROTOCOL)
+        else:
+            parent = ranks[(place - 1) // 2]
+            data = self.receive(_BROADCAST, parent)
+        for child in ranks[2 * place + 1 : 2 * place + 3]:
             self._send_in_pieces(child, _BROADCAST, data)
         self.flush()
-        return loads(data) if place else body
+        return body if place == 0 else loads(data)
 
     def gather(self, body: object) -> list[Any]:
         """Return every rank's body on the root, and nothing elsewhere."""
@@ -152,7 +169,8 @@ class World:
 
     def leave(self) -> None:
         """Read away what the other ranks still send, until each has said goodbye."""
-        self._is_leaving, self.watched = True, ()
+        self._is_leaving = True
+        self.watched = ()
         for rank in set(range(self.size)) - {self.rank}:
             self.send(rank, _GOODBYE, None)
         deadline_s = time.monotonic() + _WAIT_TO_LEAVE_S
@@ -171,34 +189,46 @@ class World:
         self._comm.Abort(1)
 
     def _take(self, found: Any) -> Message | None:
+        """Receive the message that a probe has found. Return it, unless it is the world's own."""
         found.Recv(self._buffer)
-        rank, tag = self._status.source, self._status.tag
-        if tag >= FIRST_FREE_TAG:
-            return rank, tag, loads(self._buffer)
+        rank = self._status.source
+        tag = self._status.tag
         body = loads(self._buffer)
+        if tag >= FIRST_FREE_TAG:
+            return rank, tag, body
         if tag == _LARGE:
-            tag, data = body[0], self._receive_pieces(rank, body[1])
+            tag, size = body
+            data = self._receive_pieces(rank, size)
             if self._is_leaving:
                 return None
-            body = data if tag == _BROADCAST else loads(data)
+            body = data if tag == _BROADCAST else loads(data)  # a broadcast is passed on as it is
+        self._silent.discard(rank)
+        if tag >= _BROADCAST:
+            return rank, tag, body
+        self._act_on(rank, tag, body)
+        return None
+
+    def _act_on(self, rank: int, tag: int, body: Any) -> None:
         if tag == FAILURE:
-            error = RunError(f"rank {rank}: {body[0]}")
-            error.add_note(f"On rank {rank}:\n{body[1]}")
+            cause, traceback = body
+            error = RunError(f"rank {rank}: {cause}")
+            error.add_note(f"On rank {rank}:\n{traceback}")
             raise error
         if tag == END:
             raise Dismissed(body)
         if tag == _PING and not self._is_leaving:
             self.send(rank, _PONG, None)
-        self._goodbyes += tag == _GOODBYE
-        self._silent.discard(rank)
-        return (rank, tag, body) if tag >= _BROADCAST else None
+        elif tag == _GOODBYE:
+            self._goodbyes += 1
 
     def _send_in_pieces(self, rank: int, tag: int, data: bytes | bytearray) -> None:
         self.send(rank, _LARGE, (tag, len(data)))
         self._requests += [self._comm.Isend(piece, rank, _PIECE) for piece in _pieces(data)]
 
     def _receive_pieces(self, rank: int, size: int) -> bytearray:
-        data, started_s, patience_s = bytearray(size), perf_counter(), _STALLED_AFTER_S
+        data = bytearray(size)
+        started_s = perf_counter()
+        patience_s = _STALLED_AFTER_S
         requests = [self._comm.Irecv(piece, rank, _PIECE) for piece in _pieces(data)]
         while not self._mpi.Request.Testall(requests):
             os.sched_yield()
@@ -208,40 +238,50 @@ class World:
         return data
 
     def _wait_long(self, started_s: float, most_s: float) -> Message | None:
-        """Give way to ranks that share this core. After a long silence, find out whose it is."""
-        ping_after_s, name_after_s, message = _STALLED_AFTER_S, float("inf"), None
-        began_s, status = process_time(), self._status
-        while (found := self._probe(status=status)) is None or not (message := self._take(found)):
-            idle_s = (now_s := perf_counter()) - started_s
-            if idle_s > _SPIN_S or now_s < self._crowded_until_s:
-                time.sleep(min(idle_s / 50, _LONGEST_NAP_S) + 1e-6)
-            else:
-                os.sched_yield()
-                # A busy process keeps the core for a time slice. A sleeper gets it back sooner.
-                if perf_counter() - now_s > _SLOW_YIELD_S:
-                    self._crowded_until_s = now_s + _CROWDED_FOR_S
+        """Wait without hogging the core. After a long silence, find out whose it is, and say so."""
+        ping_after_s = _STALLED_AFTER_S
+        name_after_s = math.inf
+        processor_before_s = process_time()
+        while not (message := self.poll()):
+            idle_s = perf_counter() - started_s
+            self._give_way(idle_s)
             if idle_s >= most_s:
                 break
             if idle_s > ping_after_s:
                 self._silent = set(self.watched)
                 for rank in self._silent:
                     self.send(rank, _PING, None)
-                ping_after_s, name_after_s = 2 * idle_s, idle_s + _WAIT_FOR_PONG_S
+                ping_after_s = 2 * idle_s
+                name_after_s = idle_s + _WAIT_FOR_PONG_S
             if idle_s > name_after_s:
                 self._say_stalled(sorted(self._silent), idle_s)
-                name_after_s = float("inf")
-        self._spinning_s += process_time() - began_s
+                name_after_s = math.inf
+        self._spinning_s += process_time() - processor_before_s
         return message
 
+    def _give_way(self, idle_s: float) -> None:
+        """Let other processes on this core run: by yielding at first, and later by sleeping."""
+        now_s = perf_counter()
+        if idle_s > _SPIN_S or now_s < self._crowded_until_s:
+            time.sleep(min(idle_s / 50, _LONGEST_NAP_S) + 1e-6)
+            return
+        os.sched_yield()
+        # A busy process keeps the core for a time slice. A sleeper gets it back sooner.
+        if perf_counter() - now_s > _SLOW_YIELD_S:
+            self._crowded_until_s = now_s + _CROWDED_FOR_S
+
     def _say_stalled(self, ranks: Sequence[int], idle_s: float) -> None:
-        if ranks:
-            named = ", ".join(f"rank {k} on {self.members[k].host}" for k in ranks[:_MOST_NAMED])
-            more = f" and {len(ranks) - _MOST_NAMED} more" * (len(ranks) > _MOST_NAMED)
-            line = f"rank {self.rank} has waited {idle_s:.0f} s for {named}{more}"
-            with suppress(OSError):
-                print(f"warning: {printable(line)} (busy, stopped or cut off)", file=sys.stderr)
+        if not ranks:
+            return
+        named = ", ".join(f"rank {k} on {self.members[k].host}" for k in ranks[:_MOST_NAMED])
+        if len(ranks) > _MOST_NAMED:
+            named += f" and {len(ranks) - _MOST_NAMED} more"
+        line = f"rank {self.rank} has waited {idle_s:.0f} s for {named}"
+        with suppress(OSError):
+            print(f"warning: {printable(line)} (busy, stopped or cut off)", file=sys.stderr)
 
     def _sweep(self) -> int:
+        """Forget the sends that are complete, and return how many are left."""
         if self._mpi.Request.Testall(self._requests):
             self._requests.clear()
         else:
@@ -261,6 +301,12 @@ def _load_mpi() -> Any:
             raise InputError(f"MPI4PY_LIBMPI: mpi4py cannot load {library}") from None
         raise InputError(f"mpi4py finds no MPI library; {INSTALL_HINT}") from None
     return MPI
+
+
+def _library_name(mpi: Any) -> str:
+    first_line = mpi.Get_library_version().splitlines()[0]
+    name_and_version = first_line.split(",")[0]
+    return " ".join(name_and_version.split())
 
 
 def _refuse_if_launched_with_others(library: str) -> None:
