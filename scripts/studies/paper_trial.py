@@ -66,7 +66,10 @@ class Trial:
         "centred X" is X applied to the departure from the training mean.
         """
         name = method.removeprefix("centred ")
-        offset_ms = np.zeros(self.paths) if name == method else path_means_ms(self.training_ms)
+        offset_ms = np.zeros(self.paths)
+        if name != method:
+            means_ms = path_means_ms(self.training_ms)
+            offset_ms = np.nan_to_num(means_ms, nan=np.nanmean(means_ms))
         predictor = self._predictor(name)
         is_costly = name in WAVELET_WINDOWS
         pass_over = predictor.record if is_costly else predictor.update
