@@ -10,10 +10,11 @@ from threadpoolctl import threadpool_limits
 from distkkf.cli.common import progress_bar, read_scenario, say
 from distkkf.errors import InputError
 from distkkf.inputs.read import read_records
+from distkkf.prediction.advance import advance
 from distkkf.prediction.findings import Findings
 from distkkf.prediction.routes import Router
 from distkkf.prediction.state_file import read_state, write_state
-from distkkf.prediction.stream import Call, advance
+from distkkf.prediction.stream import Call
 from distkkf.results.estimates import Estimates, alarms_csv, next_probes_csv, write_estimates
 from distkkf.results.files import Content, flush_names
 from distkkf.results.folder import (

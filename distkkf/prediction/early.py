@@ -21,31 +21,53 @@ _MOST_LONE_SLOTS = 10  # after so many, hosts that report nothing are not waited
 def last_due_slot(
     numbers: Floats, sources: Ints, is_new: Mask, history: Sequence[ProbedSlot], source_of: Ints
 ) -> float:
-    """Return the last slot to take in now.
+    """Return the number of the last slot to take in now.
 
-    The first three are of the measurements from the open slot on: each one's slot and source, and
-    whether this call brought it. `source_of` is P.
+    The first three describe the measurements from the open slot on: each one's slot and source
+    host, and whether this call brought it. `source_of` gives each path's source host.
     """
-    filled, at = np.unique(numbers, return_inverse=True)
-    counts = np.bincount(np.unique(np.column_stack([at, sources]), axis=0)[:, 0])
+    slots, slot_index = np.unique(numbers, return_inverse=True)
+    slots_and_sources = np.unique(np.column_stack([slot_index, sources]), axis=0)
+    source_counts = np.bincount(slots_and_sources[:, 0])
+
     closed = history[-_USUAL_SLOTS:]
-    usual_counts = [len(np.unique(source_of[slot.paths])) for slot in closed] or counts
+    usual_counts = [len(np.unique(source_of[slot.paths])) for slot in closed] or source_counts
     quorum = int(np.median(usual_counts)) // 2 + 1  # most of the sources that a slot usually has
-    spacings = np.diff([*(slot.number for slot in closed), *filled])
-    spacing = np.quantile(spacings, 0.5, method="lower") if len(spacings) > 1 else 1
+    slots = _before_doubtful_leaps(slots, source_counts, quorum, _usual_spacing(closed, slots))
 
-    # What follows a leap is believed once it goes on, or if enough sources agree on it.
-    for start in np.flatnonzero(np.diff(filled) > _LEAP_SPACINGS * spacing)[::-1] + 1:
-        if len(filled) - start >= _SLOTS_TO_BELIEVE_A_LEAP:
-            break
-        if counts[start : len(filled)].max() >= max(quorum, 2):
-            break
-        filled = filled[:start]
-
-    reached, is_due = np.full(source_of.max() + 1, filled[0]), numbers <= filled[-1]
+    # Find the slot that each host has reached, and the last one that a quorum of them has.
+    is_due = numbers <= slots[-1]
+    reached = np.full(source_of.max() + 1, slots[0])
     np.maximum.at(reached, sources[is_due], numbers[is_due])
     present = float(np.sort(reached)[-quorum])
-    reporting = reached[sources[is_new & is_due]]
-    have_stopped = len(reporting) and (reporting > present).all()
-    is_awaited = not have_stopped or np.count_nonzero(filled > present) <= _MOST_LONE_SLOTS
-    return present if is_awaited and filled[-1] - present >= _LEAST_LEAD_SLOTS else filled[-1]
+    if slots[-1] - present < _LEAST_LEAD_SLOTS:
+        return slots[-1]
+
+    # Some hosts are ahead. Wait for the others, unless those seem to have stopped for good.
+    reached_by_reporting = reached[sources[is_new & is_due]]
+    only_leaders_report = len(reached_by_reporting) > 0 and (reached_by_reporting > present).all()
+    if only_leaders_report and np.count_nonzero(slots > present) > _MOST_LONE_SLOTS:
+        return slots[-1]
+    return present
+
+
+def _usual_spacing(closed: Sequence[ProbedSlot], slots: Floats) -> float:
+    """Return the median distance from one slot with a row to the next."""
+    spacings = np.diff([*(slot.number for slot in closed), *slots])
+    if len(spacings) < 2:
+        return 1
+    return float(np.quantile(spacings, 0.5, method="lower"))
+
+
+def _before_doubtful_leaps(
+    slots: Floats, source_counts: Ints, quorum: int, spacing: float
+) -> Floats:
+    """Drop the slots after a leap in time, unless they go on or enough sources agree on one."""
+    leap_ends = np.flatnonzero(np.diff(slots) > _LEAP_SPACINGS * spacing) + 1
+    for first in reversed(leap_ends):
+        goes_on = len(slots) - first >= _SLOTS_TO_BELIEVE_A_LEAP
+        is_agreed = source_counts[first : len(slots)].max() >= max(quorum, 2)
+        if goes_on or is_agreed:
+            break
+        slots = slots[:first]
+    return slots

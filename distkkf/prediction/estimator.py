@@ -17,9 +17,10 @@ from distkkf.inputs.read import read_records
 from distkkf.inputs.records import Records
 from distkkf.inputs.trace import array_trace, named_pairs
 from distkkf.network.names import split_path
+from distkkf.prediction.advance import advance
 from distkkf.prediction.routes import Router
 from distkkf.prediction.state_file import read_state, write_state
-from distkkf.prediction.stream import Call, Stream, advance
+from distkkf.prediction.stream import Call, Stream
 from distkkf.results.estimates import Estimate, Estimates
 from distkkf.results.lock import locked
 from distkkf.scenario.arguments import check_arguments
@@ -37,12 +38,13 @@ class Estimator:
     """
 
     def __init__(self, scenario: Scenario | None = None, *, graph: nx.Graph | None = None) -> None:
-        self._scenario, mended = scenario or Scenario(), list[str]()
+        self._scenario = scenario or Scenario()
         check_arguments(scenario=self._scenario)
-        self._router = Router.of(self._scenario, graph, [], mended)
+        route_warnings: list[str] = []
+        self._router = Router.of(self._scenario, graph, [], route_warnings)
         self._stream: Stream | None = None
         self._threads = ThreadpoolController()
-        for warning in mended:
+        for warning in route_warnings:
             warnings.warn(warning, stacklevel=2)
 
     @classmethod
@@ -59,15 +61,18 @@ class Estimator:
     def save(self, file: str | Path) -> None:
         """Write a state file, as `distkkf predict --state` does. It replaces no other kind."""
         check_arguments(file=file)
-        stream, path = self._fed(), Path(file).resolve()
+        stream = self._require_stream()
+        path = Path(file).resolve()
         with locked(path):
             if path.exists() and path.stat().st_size:
-                read_state(path)
+                read_state(path)  # raises an error if it is any other kind of file
             write_state(path, stream)
 
     def fit(self, delays: Any = None) -> Estimates:
         """Start anew from a history: a DataFrame or a file, by default the scenario's."""
-        if delays is None and (delays := self._scenario.delays.file) is None:
+        if delays is None:
+            delays = self._scenario.delays.file
+        if delays is None:
             raise InputError("fit: it needs delays, or a scenario with delays.file")
         return self._take(None, delays, None)
 
@@ -80,20 +85,21 @@ class Estimator:
 
     def estimates(self) -> dict[str, Estimate]:
         """Return every path's estimate in the latest slot, by the path's name."""
-        stream = self._fed()
-        rows_ms = stream.recent.layers_ms[-1, : len(Estimate._fields)].T.tolist()
-        return {stream.paths.name(at): Estimate(*row) for at, row in enumerate(rows_ms)}
+        stream = self._require_stream()
+        latest_ms = stream.recent.layers_ms[-1, : len(Estimate._fields)]
+        by_path = enumerate(latest_ms.T.tolist())
+        return {stream.paths.name(path): Estimate(*values_ms) for path, values_ms in by_path}
 
     def next_probes(self, count: int | None = None) -> list[str]:
         """Return the names of the most useful paths to probe next, best first."""
         if count is not None and not (isinstance(count, Integral) and count > 0):
             raise InputError(f"count: {count!r} is not a whole number above 0")
-        stream = self._fed()
+        stream = self._require_stream()
         with self._threads.limit(limits=1):
             paths = stream.next_paths(count or self._scenario.probing.paths)
-        return list(map(stream.paths.name, paths))
+        return [stream.paths.name(path) for path in paths]
 
-    def _fed(self) -> Stream:
+    def _require_stream(self) -> Stream:
         if self._stream is None:
             raise InputError("the estimator has no measurements yet; call fit or update first")
         return self._stream
@@ -114,19 +120,28 @@ class Estimator:
         return estimates
 
     def _one_slot(
-        self, stream: Stream | None, delays: dict[Any, Any], time: object, doubts: list[str]
+        self, stream: Stream | None, delays: dict[Any, Any], time: object, warned: list[str]
     ) -> Records:
-        if not delays:
-            delays = dict.fromkeys(self._fed().paths.pairs)
+        """Return a mapping from paths to delays as measurements, all at one time."""
+        if not delays:  # a slot in which nothing was probed
+            delays = dict.fromkeys(self._require_stream().paths.pairs)
         names = ["->".join(map(str, key)) if isinstance(key, tuple) else key for key in delays]
         for name, value in zip(names, delays.values(), strict=True):
             if not (value is None or isinstance(value, Real)):
                 raise InputError(f"{quoted(name)}: {quoted(value)} is not a number, or None")
-        settings, values = self._scenario.delays, np.array([list(delays.values())], dtype=float)
-        trace = array_trace(values, named_pairs(names), settings.unit, settings.missing, doubts)
+        settings = self._scenario.delays
+        values = np.array([list(delays.values())], dtype=float)
+        trace = array_trace(values, named_pairs(names), settings.unit, settings.missing, warned)
         start, numbered = self._time(stream, time)
-        paths, times = np.arange(len(names)), np.full(len(names), start)
-        return Records("the slot", trace.pairs, paths, times, trace.delays_ms[0], numbered, "")
+        return Records(
+            origin="the slot",
+            pairs=trace.pairs,
+            path=np.arange(len(names)),
+            time=np.full(len(names), start),
+            delay_ms=trace.delays_ms[0],
+            numbered=numbered,
+            description="",
+        )
 
     def _time(self, stream: Stream | None, time: object) -> tuple[float, bool]:
         """Return the time as a number, and whether that is a slot's number."""
@@ -135,17 +150,20 @@ class Estimator:
         if time is None:
             if stream is None:
                 return 0.0, True
-            grid, number = stream.latest.grid, stream.latest.number
-            return grid.origin + (number + 1.5 - grid.early) * grid.step, stream.latest.numbered
-        if not isinstance(time, Real) or not np.isfinite(start := float(time)):
+            grid = stream.latest.grid
+            middle_of_next_slot = stream.latest.number + 1.5 - grid.early
+            return grid.origin + middle_of_next_slot * grid.step, stream.latest.numbered
+        if not isinstance(time, Real) or not np.isfinite(float(time)):
             raise InputError(f"time: {quoted(time)} is neither a number nor a datetime")
+        start = float(time)
         if stream:
             return start, stream.latest.numbered
-        return start, self._scenario.delays.bin_s is None and start < _LEAST_EPOCH_S
+        is_slot_number = self._scenario.delays.bin_s is None and start < _LEAST_EPOCH_S
+        return start, is_slot_number
 
 
 def _is_one_slot(delays: Any) -> bool:
-    """A Series whose index has more levels than source and target also has times."""
+    """Whether these map paths to delays. A Series with a third level in its index has times."""
     is_series = hasattr(delays, "items") and hasattr(delays, "index") and delays.ndim == 1
     return isinstance(delays, Mapping) or (is_series and delays.index.nlevels <= 2)
 
@@ -154,11 +172,15 @@ def _table(delays: Any) -> Any:
     """Return what `read_records` takes."""
     if isinstance(delays, str | Path) or (hasattr(delays, "to_csv") and delays.ndim == 1):
         return delays
-    if not (hasattr(delays, "to_csv") and (columns := column_names(delays))):
+    columns = column_names(delays) if hasattr(delays, "to_csv") else None
+    if not columns:
         raise InputError(
             "delays: expected a DataFrame with named columns, a file, or a mapping from "
             f"'source->target' to a delay, but got {type(delays).__name__}"
         )
-    # Or else every piece of a wide frame would be numbered from 0, and be taken as seen.
+    # A wide frame's own row numbers are its slots. Without a name they would be dropped, and each
+    # piece of the frame would start at slot 0 and be skipped as already seen.
     is_numbered = delays.index.dtype.kind in "iu" and not any(delays.index.names)
-    return delays.rename_axis("slot") if is_numbered and all(map(split_path, columns)) else delays
+    if is_numbered and all(split_path(column) for column in columns):
+        return delays.rename_axis("slot")
+    return delays

@@ -1,4 +1,4 @@
-"""The warnings of a call, on the measurements that it did not take as they came."""
+"""The warnings of a call. Each function yields one, or none if there is nothing to warn of."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -10,79 +10,88 @@ from distkkf.estimation.training.measurements import LEAST_SLOTS
 from distkkf.inputs.records import Records
 from distkkf.inputs.trace import TimeGrid
 from distkkf.prediction.slots import OpenSlot
-from distkkf.prediction.training import Training
 from distkkf.text import counted, listed, quoted
 
+UNTRAINED = (
+    f"fewer than {LEAST_SLOTS} slots hold a measurement, so the model is untrained: "
+    "estimates and intervals are rough, and there are no alarms"
+)
 _MOST_NAMED = 4
 
 
-class Wild(NamedTuple):
+class Measurement(NamedTuple):
+    """One path's value in one slot, as a warning names it."""
+
     time: float
     path: str
-    measured_ms: float
+    delay_ms: float
 
 
-def on_wild(wild: Sequence[Wild], latest: OpenSlot) -> Iterator[str]:
+def on_wild(wild: Sequence[Measurement], latest: OpenSlot) -> Iterator[str]:
     if wild:
         yield (
             f"set aside {counted(len(wild), 'wild value')}, far from the prediction and from the "
-            f"path's last probe: {_largest(wild, latest)}"
+            f"path's last probe: {_name_largest(wild, latest)}"
         )
 
 
-def on_lone_steps(steps: Sequence[Wild], latest: OpenSlot) -> Iterator[str]:
+def on_lone_steps(steps: Sequence[Measurement], latest: OpenSlot) -> Iterator[str]:
     if steps:
         yield (
             f"found {counted(len(steps), 'huge step')} that one path alone shows, and moved only "
-            f"that path: to {_largest(steps, latest)}"
+            f"that path: to {_name_largest(steps, latest)}"
         )
 
 
-def _largest(probes: Sequence[Wild], latest: OpenSlot) -> str:
-    largest = sorted(probes, key=lambda probe: -abs(probe.measured_ms))[:_MOST_NAMED]
+def _name_largest(measurements: Sequence[Measurement], latest: OpenSlot) -> str:
+    largest = sorted(measurements, key=lambda each: -abs(each.delay_ms))[:_MOST_NAMED]
     text = ", ".join(
-        f"{probe.measured_ms:g} ms on {quoted(probe.path)} at {latest.when(probe.time)}"
-        for probe in largest
+        f"{each.delay_ms:g} ms on {quoted(each.path)} at {latest.when(each.time)}"
+        for each in largest
     )
-    if len(probes) > len(largest):
-        text += f" and {len(probes) - len(largest):,} more"
+    if len(measurements) > len(largest):
+        text += f" and {len(measurements) - len(largest):,} more"
     return text
 
 
 def on_codes(codes: Records) -> Iterator[str]:
-    if count := len(codes.path):
+    count = len(codes.path)
+    if count:
         values = listed(f"{code:g} ms" for code in np.unique(codes.delay_ms))
         yield f"{codes.place(0)}: set aside {counted(count, 'error code')} as lost: {values}"
 
 
 def on_early(early: Records, grid: TimeGrid, last_slot: float) -> Iterator[str]:
-    if count := len(early.path):
-        hosts = listed(dict.fromkeys(early.pairs[path][0] for path in early.path))
-        lead = counted(int(grid.slots(early.time).max() - last_slot), "slot")
+    count = len(early.path)
+    if count:
+        furthest = int(early.time.argmax())
+        sources = dict.fromkeys(early.pairs[path][0] for path in early.path)
+        lead_slots = int(grid.slots(early.time).max() - last_slot)
         yield (
-            f"{early.place(int(early.time.argmax()))}: held back {counted(count, 'measurement')} "
-            f"from {hosts}, dated up to {lead} ahead of the rest; check the time and the clock"
+            f"{early.place(furthest)}: held back {counted(count, 'measurement')} "
+            f"from {listed(sources)}, dated up to {counted(lead_slots, 'slot')} ahead of the rest; "
+            "check the time and the clock"
         )
 
 
 def on_late(late: Records, latest: OpenSlot) -> Iterator[str]:
-    if count := len(late.path):
-        start = latest.when(float(latest.grid.starts(np.array(latest.number))))
-        advice = "; if each file counts its slots from the start, give it times instead"
-        yield (
+    count = len(late.path)
+    if count:
+        start = float(latest.grid.starts(np.array(latest.number)))
+        text = (
             f"{late.place(0)}: skipped {counted(count, 'measurement')} that came too late, as the "
-            f"state has reached {start}{advice * late.numbered}"
+            f"state has reached {latest.when(start)}"
         )
+        if late.numbered:
+            text += "; if each file counts its slots from the start, give it times instead"
+        yield text
 
 
-def on_slots(slots: Sequence[ProbedSlot], training: Training, longest_gap: int) -> Iterator[str]:
-    if unestimated := slots[-1].number - slots[0].number + 1 - len(slots):
+def on_gaps(slots: Sequence[ProbedSlot], longest_gap: int) -> Iterator[str]:
+    spanned = slots[-1].number - slots[0].number + 1
+    unestimated = spanned - len(slots)
+    if unestimated:
         yield (
             f"{counted(unestimated, 'empty slot')} got no estimates, as they lie in a gap of more "
             f"than {longest_gap:,}"
-        )
-    if not training.slots:
-        yield (
-            f"fewer than {LEAST_SLOTS} slots hold a measurement, so the model is untrained: "
-            "estimates and intervals are rough, and there are no alarms"
         )

@@ -15,19 +15,22 @@ from distkkf.network import generated
 from distkkf.network.names import Pair, hosts_of, listed_paths, natural_order, respell
 from distkkf.network.network import Routing
 from distkkf.network.shortest import shortest_routes
+from distkkf.results.estimates import Alarm
 from distkkf.scenario.schema import Scenario
 from distkkf.text import counted, place
 
 # With no routes, all that paths are known to share is their ends.
 _FROM_HOST, _TO_HOST = "paths from {}", "paths to {}"
+# How an alarm names a path, and joins links that the probes cannot tell apart.
+_ONE_PATH, _OR = "path {}", " or "
 
 
 @dataclass(frozen=True)
 class Router:
     """Finds a path's links: in a routes file, or else on a topology, or else from its hosts."""
 
-    stated: Routes | None = None
-    edges: list[tuple[str, str, float]] | None = None  # the ends, and the latency in ms
+    stated: Routes | None = None  # by a routes file
+    edges: list[tuple[str, str, float]] | None = None  # of a topology: ends, and latency in ms
 
     @classmethod
     def of(
@@ -39,16 +42,18 @@ class Router:
             routes = read_routes(network.routes, warnings)
             notes.append(f"{place(network.routes)}: {counted(len(routes), 'route')}")
             return cls({pair: links for pair, links in routes.items() if pair[0] != pair[1]})
-        if (topology := network.topology if graph is None else graph) is None:
+        topology = network.topology if graph is None else graph
+        if topology is None:
             return None
         if isinstance(topology, str) and topology.startswith(generated.PREFIX):
             topology = generated.generate(topology, scenario.seed, network.degree)
-        graph, mended = load_topology(topology)
-        warnings += mended
+        graph, its_warnings = load_topology(topology)
+        warnings += its_warnings
         notes.append(
             f"{origin_of(topology)}: {counted(len(graph), 'node')}; paths take shortest routes"
         )
-        return cls(edges=sorted((a, b, float(ms)) for a, b, ms in graph.edges(data="latency_ms")))
+        edges = [(a, b, float(latency_ms)) for a, b, latency_ms in graph.edges(data="latency_ms")]
+        return cls(edges=sorted(edges))
 
     @property
     def knows_links(self) -> bool:
@@ -56,7 +61,9 @@ class Router:
 
     @cached_property
     def hosts(self) -> list[str]:
-        return hosts_of(self.stated or [edge[:2] for edge in self.edges or ()])
+        if self.stated:
+            return hosts_of(self.stated)
+        return hosts_of([(a, b) for a, b, _ in self.edges or []])
 
     def routes(self, pairs: Sequence[Pair]) -> Routes:
         """Return the routes of those of these paths that have one, and all that a file states."""
@@ -66,16 +73,19 @@ class Router:
             return {(a, b): [_FROM_HOST.format(a), _TO_HOST.format(b)] for a, b in pairs}
         graph = nx.Graph()
         graph.add_weighted_edges_from(self.edges, weight="latency_ms")
-        if not (pairs := [(a, b) for a, b in pairs if a in graph and b in graph]):
+        pairs = [(a, b) for a, b in pairs if a in graph and b in graph]
+        if not pairs:
             return {}
         routing = shortest_routes(graph, pairs)[0]
-        links = np.split(routing.matrix.indices, routing.matrix.indptr[1:-1])
-        names = [[routing.link_names[link] for link in route] for route in links]
+        links_by_path = np.split(routing.matrix.indices, routing.matrix.indptr[1:-1])
+        names = [[routing.link_names[link] for link in route] for route in links_by_path]
         return dict(zip(pairs, names, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
+    """The paths that are followed so far, with their routes. A path's number is its place here."""
+
     router: Router
     routes: Routes  # in the order of their names, however they arrived
 
@@ -93,8 +103,10 @@ class Paths:
 
     @cached_property
     def suspects(self) -> Suspects:
-        ends = np.unique(np.array(self.pairs).T.ravel(), return_inverse=True)[1]
-        return Suspects(self.routing.matrix, ends.reshape(2, -1), self.router.knows_links)
+        """The links, hosts and paths that an alarm can name."""
+        sources_then_targets = np.array(self.pairs).T.ravel()
+        _, host_numbers = np.unique(sources_then_targets, return_inverse=True)
+        return Suspects(self.routing.matrix, host_numbers.reshape(2, -1), self.router.knows_links)
 
     @cached_property
     def _hosts(self) -> set[str]:
@@ -103,17 +115,25 @@ class Paths:
     def name(self, path: int) -> str:
         return "->".join(self.pairs[path])
 
-    def culprit(self, jump: Jump) -> str:
+    def what_stepped(self, jump: Jump) -> str:
         """Name what stepped: a link, or all those that the probes cannot tell apart, or a path."""
         links = [self.routing.link_names[link] for link in jump.links]
-        return " or ".join(links) or f"path {self.name(jump.paths[0])}"
+        return _OR.join(links) if links else _ONE_PATH.format(self.name(jump.paths[0]))
+
+    def names_one_path(self, alarm: Alarm) -> bool:
+        return alarm.link == _ONE_PATH.format(alarm.path)
+
+    def names_several_links(self, alarm: Alarm) -> bool:
+        is_one_thing = self.names_one_path(alarm) or alarm.link in self.routing.link_names
+        return _OR in alarm.link and not is_one_thing
 
     def rerouted(self, router: Router, warnings: list[str]) -> "Paths":
         """Return the paths under this router. One that it has no route for keeps its own."""
         if router == self.router:
             return self
         routes = self.routes | router.routes(self.pairs)
-        if moved := [pair for pair, old in self.routes.items() if {*old} != {*routes[pair]}]:
+        moved = [pair for pair, links in self.routes.items() if set(links) != set(routes[pair])]
+        if moved:
             what = f"{counted(len(moved), 'path')} had other routes so far"
             warnings.append(f"{what}, so the model is trained again: {listed_paths(moved)}")
         return Paths(router, _in_order(routes))
@@ -121,17 +141,19 @@ class Paths:
     def extended(
         self, pairs: list[Pair], origin: str, warnings: list[str]
     ) -> tuple["Paths", list[int]]:
-        """Take in those of these paths that are new. Return also the index of each, or else -1."""
+        """Return the paths with those of `pairs` that are new, and the number of each pair.
+
+        A pair is dropped, and gets -1, if it has no route or leads from a host to itself.
+        """
         pairs = respell(pairs, self._hosts, origin, warnings)
-        if loops := [pair for pair in pairs if pair[0] == pair[1]]:
+        loops = [pair for pair in pairs if pair[0] == pair[1]]
+        if loops:
             what = f"dropped {counted(len(loops), 'path')} from a host to itself"
             warnings.append(f"{origin}: {what}: {listed_paths(loops)}")
-        paths, unrouted = self, []
-        if new := [pair for pair in pairs if pair not in self.routes and pair[0] != pair[1]]:
-            routes = self.router.routes(new) | self.routes
-            unrouted = [pair for pair in new if pair not in routes]
-            if len(routes) > len(self.routes):
-                paths = Paths(self.router, _in_order(routes))
+
+        new = [pair for pair in pairs if pair not in self.routes and pair[0] != pair[1]]
+        paths = self._with(new)
+        unrouted = [pair for pair in new if pair not in paths.routes]
         key = "network.topology" if self.router.stated is None else "network.routes"
         if len(loops) + len(unrouted) == len(pairs):
             cause = f"has a route in {key}" if unrouted else "leads to another host"
@@ -140,6 +162,14 @@ class Paths:
             what = f"dropped {counted(len(unrouted), 'path')} with no route in {key}"
             warnings.append(f"{origin}: {what}: {listed_paths(unrouted)}")
         return paths, [paths.index_of.get(pair, -1) for pair in pairs]
+
+    def _with(self, new: list[Pair]) -> "Paths":
+        if not new:
+            return self
+        routes = self.router.routes(new) | self.routes
+        if len(routes) == len(self.routes):
+            return self
+        return Paths(self.router, _in_order(routes))
 
 
 def _in_order(routes: Routes) -> Routes:

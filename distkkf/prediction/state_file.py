@@ -26,15 +26,19 @@ from distkkf.results.model_file import Arrays, checked_array, model_arrays, mode
 FORMAT = 2
 
 _REMEDY = "restore a copy, or move it away to train anew"
-_GROWING = ("sizes", "scores")  # the calibration's windows
+_OF_ANY_LENGTH = ("sizes", "scores")  # the calibration's windows grow
+
+Header = dict[str, Any]  # all that is no array, stored as JSON
 
 
 def write_state(path: Path, stream: Stream) -> None:
     """Write atomically. The caller holds the lock."""
-    tracker, latest, router = stream.tracker, stream.latest, stream.paths.router
+    monitor = stream.closed
+    latest = stream.latest
+    router = stream.paths.router
     header = {
-        "routes": _listed(stream.paths.routes),
-        "stated_routes": None if router.stated is None else _listed(router.stated),
+        "routes": _routes_as_rows(stream.paths.routes),
+        "stated_routes": None if router.stated is None else _routes_as_rows(router.stated),
         "edges": router.edges,
         "grid": astuple(latest.grid),
         "numbered": bool(latest.numbered),
@@ -45,12 +49,12 @@ def write_state(path: Path, stream: Stream) -> None:
     arrays: dict[str, Any] = {
         "state_format": FORMAT,
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        **model_arrays(tracker.model),
-        "trend": tracker.state.trend,
-        "covariance": tracker.state.covariance,
+        **model_arrays(monitor.model),
+        "trend": monitor.state.trend,
+        "covariance": monitor.state.covariance,
         "history_numbers": np.array([slot.number for slot in history], dtype=np.int64),
         "history_sizes": np.array([len(slot.paths) for slot in history], dtype=np.int64),
-        "history_paths": np.concatenate([latest.path[:0], *(slot.paths for slot in history)]),
+        "history_paths": np.concatenate([np.empty(0, np.intp), *(slot.paths for slot in history)]),
         "history_ms": np.concatenate([np.empty(0), *(slot.measured_ms for slot in history)]),
         "open_paths": latest.path,
         "open_times": latest.time,
@@ -59,14 +63,17 @@ def write_state(path: Path, stream: Stream) -> None:
         "recent_ms": stream.recent.layers_ms,
         "late_times": stream.late_times,
     }
-    for prefix, part in _parts(tracker).items():
+    for prefix, part in _parts(monitor).items():
         arrays |= {f"{prefix}_{name}": values for name, values in _arrays_of(part).items()}
     write_file(path, lambda file: np.savez_compressed(file, **arrays))
     flush_names(path.parent)
 
 
 def read_state(path: Path) -> Stream:
-    """The archive's checksums find damage; the checks here find what does not fit together."""
+    """Read a state of any released format.
+
+    The archive's checksums find damage. The checks here find what does not fit together.
+    """
     arrays = read_arrays(path, "state", _REMEDY)
     try:
         version = int(checked_array(arrays, "state_format", "iu", ()))
@@ -81,44 +88,77 @@ def read_state(path: Path) -> Stream:
 
 def _stream(arrays: Arrays, version: int) -> Stream:
     header = json.loads(checked_array(arrays, "header", "u", (None,)).tobytes())
-    stated, edges = header["stated_routes"], header["edges"]
-    router = Router(
-        None if stated is None else _routes(stated),
-        None if edges is None else [(str(a), str(b), float(ms)) for a, b, ms in edges],
-    )
-    paths = Paths(router, _routes(header["routes"]))
-    count = len(paths.pairs)
-
-    numbers = checked_array(arrays, "history_numbers", "i", (None,))
-    ends = checked_array(arrays, "history_sizes", "i", numbers.shape).cumsum()
-    probed = _paths(arrays, "history_paths", count)
-    measured_ms = _floats(arrays, "history_ms", probed.shape)
-    slots = zip(numbers.tolist(), np.split(probed, ends), np.split(measured_ms, ends), strict=False)
-
-    grid, probed = TimeGrid(*map(float, header["grid"])), _paths(arrays, "open_paths", count)
-    times, delays_ms = (_floats(arrays, name, probed.shape) for name in ("open_times", "open_ms"))
-    if not (grid.step > 0 and len(times) and np.isfinite(grid.slots(times)).all()):
-        raise ValueError("open_times do not lie in slots of the grid")
-    latest = OpenSlot(grid, bool(header["numbered"]), probed, times, delays_ms)
-
-    history = [ProbedSlot(*slot) for slot in slots]
+    paths = Paths(_router(header), _routes(header["routes"]))
+    history = _history(arrays, paths)
+    latest = _open_slot(arrays, header, paths)
     if version == 1:
         arrays = _from_format_1(arrays, paths, history)
+    closed = _monitor(arrays, paths)
+    return Stream(
+        paths=paths,
+        training=_training(header),
+        history=history,
+        closed=closed,
+        current=closed.watched(latest.slot(paths.pairs)).monitor,
+        latest=latest,
+        recent=_recent(arrays, header, paths),
+        late_times=_floats(arrays, "late_times", (None,)),
+    )
+
+
+def _router(header: Header) -> Router:
+    stated, edges = header["stated_routes"], header["edges"]
+    if stated is not None:
+        stated = _routes(stated)
+    if edges is not None:
+        edges = [(str(a), str(b), float(latency_ms)) for a, b, latency_ms in edges]
+    return Router(stated, edges)
+
+
+def _history(arrays: Arrays, paths: Paths) -> list[ProbedSlot]:
+    """Return the closed slots, whose probes are stored end to end."""
+    numbers = checked_array(arrays, "history_numbers", "i", (None,))
+    sizes = checked_array(arrays, "history_sizes", "i", numbers.shape)
+    probed = _path_numbers(arrays, "history_paths", paths)
+    measured_ms = _floats(arrays, "history_ms", probed.shape)
+    ends = sizes.cumsum()
+    return [
+        ProbedSlot(number, probed[first:end], measured_ms[first:end])
+        for number, first, end in zip(numbers.tolist(), ends - sizes, ends, strict=True)
+    ]
+
+
+def _open_slot(arrays: Arrays, header: Header, paths: Paths) -> OpenSlot:
+    grid = TimeGrid(*(float(value) for value in header["grid"]))
+    probed = _path_numbers(arrays, "open_paths", paths)
+    times = _floats(arrays, "open_times", probed.shape)
+    delays_ms = _floats(arrays, "open_ms", probed.shape)
+    if not (grid.step > 0 and len(times) and np.isfinite(grid.slots(times)).all()):
+        raise ValueError("open_times do not lie in slots of the grid")
+    return OpenSlot(grid, bool(header["numbered"]), probed, times, delays_ms)
+
+
+def _training(header: Header) -> Training:
+    stored = {"refit_slots": 0} | header["training"]  # a state from before refits has no such key
+    return Training(**{key.name: int(stored[key.name]) for key in fields(Training)})
+
+
+def _recent(arrays: Arrays, header: Header, paths: Paths) -> Estimates:
     times = _floats(arrays, "recent_times", (None,))
-    layers_ms = _floats(arrays, "recent_ms", (len(times), len(LAYERS), count))
-    recent = Estimates(paths.pairs, times, layers_ms, [Alarm(*row) for row in header["alarms"]])
-    stored = {"refit_slots": 0} | header["training"]  # the first states have no refits
-    training = Training(**{key.name: int(stored[key.name]) for key in fields(Training)})
-    tracker, late_times = _tracker(arrays, paths), _floats(arrays, "late_times", (None,))
-    current = tracker.watched(latest.slot(paths.pairs)).tracker
-    return Stream(paths, training, history, tracker, current, latest, recent, late_times)
+    layers_ms = _floats(arrays, "recent_ms", (len(times), len(LAYERS), len(paths.pairs)))
+    alarms = [Alarm(*row) for row in header["alarms"]]
+    return Estimates(paths.pairs, times, layers_ms, alarms)
 
 
 def _from_format_1(arrays: Arrays, paths: Paths, history: list[ProbedSlot]) -> Arrays:
-    """Its alarms watched the filter, so today's watch learns from the history."""
+    """Return the arrays as format 2 has them.
+
+    Format 1 has no watch for steps, so one is rebuilt from the history. It also lacks the times of
+    late measurements, and the last of the LAYERS.
+    """
     watch = Watch.start(len(paths.pairs))
     for slot in history:
-        watch = watch.after(paths.suspects, slot.paths, slot.measured_ms)[0]
+        watch, _ = watch.after(paths.suspects, slot.paths, slot.measured_ms)
     recent_ms = _floats(arrays, "recent_ms", (None, len(LAYERS) - 1, len(paths.pairs)))
     return {
         **arrays,
@@ -128,7 +168,7 @@ def _from_format_1(arrays: Arrays, paths: Paths, history: list[ProbedSlot]) -> A
     }
 
 
-def _tracker(arrays: Arrays, paths: Paths) -> Monitor:
+def _monitor(arrays: Arrays, paths: Paths) -> Monitor:
     model = model_of(arrays, len(paths.pairs))
     blank = Monitor.start(model, paths.suspects)
     trend = _floats(arrays, "trend", blank.state.trend.shape)
@@ -145,12 +185,13 @@ def _tracker(arrays: Arrays, paths: Paths) -> Monitor:
     )
 
 
-def _parts(tracker: Monitor) -> dict[str, Any]:
+def _parts(monitor: Monitor) -> dict[str, Any]:
+    """Return what learns beside the filter, by the prefix that its arrays have in the file."""
     return {
-        "calibration": tracker.uncertainty.calibration,
-        "typical": tracker.uncertainty.typical,
-        "memory": tracker.memory,
-        "watch": tracker.watch,
+        "calibration": monitor.uncertainty.calibration,
+        "typical": monitor.uncertainty.typical,
+        "memory": monitor.memory,
+        "watch": monitor.watch,
     }
 
 
@@ -160,10 +201,10 @@ def _arrays_of(part: object) -> dict[str, Floats]:
 
 def _filled(blank: Any, prefix: str, arrays: Arrays) -> Any:
     """Return a part like `blank`, with the stored arrays in place of its own."""
-    stored = {
-        name: _floats(arrays, f"{prefix}_{name}", (None,) if name in _GROWING else values.shape)
-        for name, values in _arrays_of(blank).items()
-    }
+    stored = {}
+    for name, values in _arrays_of(blank).items():
+        shape = (None,) if name in _OF_ANY_LENGTH else values.shape
+        stored[name] = _floats(arrays, f"{prefix}_{name}", shape)
     return replace(blank, **stored)
 
 
@@ -171,16 +212,16 @@ def _floats(arrays: Arrays, name: str, shape: tuple[int | None, ...]) -> Floats:
     return checked_array(arrays, name, "f", shape).astype(np.float64)
 
 
-def _paths(arrays: Arrays, name: str, count: int) -> Ints:
-    paths = checked_array(arrays, name, "i", (None,)).astype(np.intp)
-    if ((paths < 0) | (paths >= count)).any():
+def _path_numbers(arrays: Arrays, name: str, paths: Paths) -> Ints:
+    numbers = checked_array(arrays, name, "i", (None,)).astype(np.intp)
+    if ((numbers < 0) | (numbers >= len(paths.pairs))).any():
         raise ValueError(f"{name} names a path that does not exist")
-    return paths
+    return numbers
 
 
-def _listed(routes: Routes) -> list[list[str]]:
+def _routes_as_rows(routes: Routes) -> list[list[str]]:
     return [[*pair, *links] for pair, links in routes.items()]
 
 
 def _routes(rows: list[list[str]]) -> Routes:
-    return {(str(a), str(b)): list(map(str, links)) for a, b, *links in rows}
+    return {(str(a), str(b)): [str(link) for link in links] for a, b, *links in rows}

@@ -47,7 +47,8 @@ class StoredModel:
     def of_paths(self, names: Sequence[str], file: Path) -> "StoredModel":
         """Return the model of the paths with these names, in this order."""
         place_of = {name: at for at, name in enumerate(self.path_names)}
-        if unknown := [name for name in names if name not in place_of]:
+        unknown = [name for name in names if name not in place_of]
+        if unknown:
             raise InputError(
                 f"{file}: the model lacks {counted(len(unknown), 'path')} of the network: "
                 f"{listed(unknown)}; name only its paths in network.routes, or fit again"
@@ -75,15 +76,16 @@ def save_model(path: Path, stored: StoredModel) -> None:
 
 def model_arrays(model: Model) -> dict[str, Any]:
     arrays = {name: getattr(model, name) for name in ("probe_noise_ms2", "mean_ms", "damping")}
-    return arrays | (
-        _structured_arrays(model) if isinstance(model, StructuredModel) else _dense_arrays(model)
-    )
+    if isinstance(model, StructuredModel):
+        return arrays | _structured_arrays(model)
+    return arrays | _dense_arrays(model)
 
 
 def model_of(arrays: Arrays, paths: int) -> Model:
     """The inverse of `model_arrays`. Raises ValueError with the cause."""
-    is_dense = checked_array(arrays, "format", "iu", ()) == _DENSE_FORMAT
-    return (_dense_model if is_dense else _structured_model)(arrays, paths)
+    if checked_array(arrays, "format", "iu", ()) == _DENSE_FORMAT:
+        return _dense_model(arrays, paths)
+    return _structured_model(arrays, paths)
 
 
 def _dense_arrays(model: Model) -> dict[str, Any]:
@@ -141,10 +143,11 @@ def read_arrays(path: Path, kind: str, remedy: str) -> Arrays:
 
 
 def _dense_model(arrays: Arrays, paths: int) -> Model:
-    size = (
-        len(checked_array(arrays, "trend_noise", "f", (None, None))) if "basis" in arrays else paths
-    )
-    damping = _damping(arrays, (size,) if np.ndim(arrays.get("damping", 0)) else ())
+    size = paths
+    if "basis" in arrays:
+        size = len(checked_array(arrays, "trend_noise", "f", (None, None)))
+    is_one_damping = np.ndim(arrays.get("damping", 0)) == 0
+    damping = _damping(arrays, () if is_one_damping else (size,))
     return Model(
         trend_noise=_covariance(arrays, "trend_noise", (size, size)),
         spatial_noise=_covariance(arrays, "spatial_noise", (size, size)),
@@ -200,7 +203,9 @@ def _training_ms(arrays: Arrays, paths: int) -> Floats:
 
 
 def _ones(arrays: Arrays, name: str, paths: int, size: int) -> csr_array:
-    rows, columns = places = checked_array(arrays, name, "iu", (2, None))
+    """Return a matrix of zeros and ones, which is stored as the row and column of each 1."""
+    places = checked_array(arrays, name, "iu", (2, None))
+    rows, columns = places
     if not places.size or places.min() < 0 or rows.max() >= paths or columns.max() >= size:
         raise ValueError(f"{name} is empty, or names a path or a coordinate that does not exist")
     matrix = csr_array((np.ones(len(rows)), (rows, columns)), shape=(paths, size))

@@ -17,7 +17,7 @@ from probe_logs import (
 )
 
 from distkkf.cli import main
-from distkkf.prediction import stream
+from distkkf.prediction import intake
 
 TRUTH_MS = truth_ms(70)
 PROBED_MS = probed_ms(TRUTH_MS)
@@ -127,7 +127,7 @@ def test_files_that_each_count_from_zero_are_pointed_out(tmp_path, capsys):
 
 
 def test_a_long_gap_is_passed_at_once_to_the_same_effect(at_once, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(stream, "LONGEST_ESTIMATED_GAP", 3)
+    monkeypatch.setattr(intake, "LONGEST_ESTIMATED_GAP", 3)
     rows, _ = in_calls(tmp_path, [ROWS[:240], ROWS[240:300]])
     assert "4 empty slots got no estimates" in capsys.readouterr().err
     assert set(map(slot_of, rows.values())) == set(range(54)) - {40, 41, 42, 43}

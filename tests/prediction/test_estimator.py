@@ -52,7 +52,7 @@ def stored(fitted, folder):
 
 def test_estimates_and_leave_one_out_errors_are_filterpys(after_30_slots, tmp_path):
     fitted, estimates = after_30_slots
-    model = stored(fitted, tmp_path).tracker.model
+    model = stored(fitted, tmp_path).closed.model
     size, basis = model.coordinates, np.hstack([model.basis.toarray()] * 2)
     # The slot's own noise is a state that is forgotten at once.
     kalman = KalmanFilter(dim_x=2 * size, dim_z=1)
@@ -241,7 +241,7 @@ def test_a_large_mesh_gets_the_structured_model_and_goes_on_from_a_file(tmp_path
     with pytest.raises(distkkf.InputError, match="need at least 20 slots"):
         large.fit(frame[:19])
     large.fit(frame[:25])
-    assert isinstance(stored(large, tmp_path).tracker.model, StructuredModel)
+    assert isinstance(stored(large, tmp_path).closed.model, StructuredModel)
     loaded = distkkf.Estimator.load(tmp_path / "state.npz")
     estimates = loaded.update(frame[25:])
     np.testing.assert_array_equal(estimates.layers_ms, large.update(frame[25:]).layers_ms)

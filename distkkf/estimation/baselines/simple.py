@@ -16,6 +16,8 @@ _RATES = (0.25, 1.0, 0.85, 0.7, 0.5, 0.35, 0.17, 0.1, 0.05, 0.025, 0.01, 0.0)
 
 
 class Baseline(Protocol):
+    """A predictor that the filter is scored against, on the same probes."""
+
     def update(self, observed: Ints, measured_ms: Floats) -> Floats:
         """Take in one slot's measurements, none of them NaN, and predict every path in it.
 

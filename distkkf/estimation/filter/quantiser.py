@@ -18,7 +18,7 @@ from distkkf.estimation.filter.model import Model
 
 
 class Quantiser(NamedTuple):
-    """For one slot's probes. NaN stays NaN."""
+    """Turns one slot's measurements into whole numbers, and back. NaN stays NaN."""
 
     expected_ms: Floats
     widths_ms: Floats  # Δ

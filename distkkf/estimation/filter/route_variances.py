@@ -16,6 +16,8 @@ _ROUTES_AT_ONCE = 4096
 
 
 class RouteVariances:
+    """Turns a covariance of links into the variance of each route, faster than R X Rᵀ would."""
+
     def __init__(self, routing: csr_array, first_path: int = 0, end: int | None = None) -> None:
         """`routing` is R, in zeros and ones and with sorted indices."""
         starts = routing.indptr[first_path : None if end is None else end + 1]

@@ -23,6 +23,8 @@ _ROUNDING = 10 * np.finfo(float).eps
 
 
 class FewRoutes:
+    """Σ for no more routes than there are links, factored as it is."""
+
     def __init__(self, routes: csr_array | Floats, on_links: Floats, own: Floats) -> None:
         self._routes = routes
         covariance = routes @ (routes @ on_links).T
@@ -46,7 +48,7 @@ class FewRoutes:
 
 
 class ManyRoutes:
-    """Offers what `FewRoutes` does."""
+    """Σ for more routes than there are links, with the same methods as `FewRoutes`."""
 
     def __init__(self, routes: csr_array, on_links: Floats, own: Floats) -> None:
         self._routes, self._own = routes, own

@@ -16,7 +16,10 @@ from distkkf.estimation.filter.symmetric import factor_innovation_covariance, su
 
 
 class Step(ABC):
-    """It never changes, so agents in one process may share it."""
+    """One slot's gains and M(t). They depend on which paths were measured, not on the values.
+
+    It never changes, so agents in one process may share it.
+    """
 
     model: Model
     observed: Ints  # the paths that are measured; maybe none
@@ -91,6 +94,8 @@ class Step(ABC):
 
 
 class DenseStep(Step):
+    """The exact step, for a model that holds each covariance as a whole matrix."""
+
     def __init__(
         self,
         model: Model,
@@ -176,8 +181,9 @@ class DenseStep(Step):
 
 
 class StructuredStep(Step):
-    """Exact for one slot, but M(t) keeps only the entries that the model has room for.
+    """The step of a structured model.
 
+    It is exact for one slot, but M(t) keeps only the entries that the model has room for.
     Its gains would be n × S, so they are applied and never formed.
     """
 

@@ -42,7 +42,7 @@ def structured_basis(routing: csr_array) -> csr_array:
 
 @dataclass(frozen=True, eq=False)
 class StructuredModel(Model):
-    """Its three covariances are packed, and it has a `damping` for each coordinate."""
+    """The model of a large network. Its covariances are packed, and each coordinate has its b."""
 
     damping: Floats
     basis: csr_array

@@ -83,7 +83,7 @@ class Suspects:
 
 
 class Jump(NamedTuple):
-    """A step in delay. The filter's steps are another thing."""
+    """A lasting step in delay that the probes have confirmed."""
 
     links: tuple[int, ...]  # those that the probes cannot tell apart; none if it is one path's
     paths: Ints  # that showed it
@@ -103,7 +103,7 @@ class _Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """What the search holds after a slot. Only slots with a probe count. Nothing may change."""
+    """Each path's latest probes, in which steps are sought. Only slots with a probe count."""
 
     recent_ms: Floats  # P × 16, newest first. A step that is found is added to those before it.
     ages: Floats  # P × 5: of the newest of those; 1 is the latest slot

@@ -18,6 +18,8 @@ from distkkf.estimation.probing.adaptive import ProbeMemory, adaptive_paths
 
 
 class ProbedSlot(NamedTuple):
+    """One slot's probes, with one value for each path that was probed."""
+
     number: int
     paths: Ints  # that were probed, in rising order
     measured_ms: Floats  # NaN for a lost probe
@@ -27,10 +29,10 @@ class ProbedSlot(NamedTuple):
         return not np.isnan(self.measured_ms).all()
 
 
-class Taken(NamedTuple):
+class SlotOutcome(NamedTuple):
     """What came of one slot."""
 
-    tracker: "Monitor"
+    monitor: "Monitor"  # after the slot
     probes: LeftOut  # those that were believed
     wild_paths: Ints  # whose probe was set aside
     lone_paths: Ints  # whose probe confirmed a huge step of that path alone
@@ -39,6 +41,8 @@ class Taken(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Monitor(Tracker):
+    """The filter of `predict`. It also sets wild values aside, and raises alarms on steps."""
+
     uncertainty: Uncertainty
     memory: ProbeMemory
     suspects: Suspects
@@ -55,7 +59,7 @@ class Monitor(Tracker):
             watch=Watch.start(model.paths),
         )
 
-    def watched(self, slot: ProbedSlot) -> Taken:
+    def watched(self, slot: ProbedSlot) -> SlotOutcome:
         """Take in the next slot, which may be empty, and raise its alarms."""
         expected_ms = self.model.delays_ms(self.model.carry_trend(self.state.trend))
         believed_ms = self.uncertainty.typical.recent_ms[:, 0]
@@ -79,7 +83,7 @@ class Monitor(Tracker):
         stepped = lone[are_far_apart(lone_ms, expected_ms[lone])]
         # The watch gets the wild values too, since a large step begins as one.
         watch, jumps = self.watch.after(self.suspects, slot.paths, slot.measured_ms)
-        return Taken(replace(after, watch=watch), probes, wild, stepped, jumps)
+        return SlotOutcome(replace(after, watch=watch), probes, wild, stepped, jumps)
 
     def _stepped(self, paths: Ints, measured_ms: Floats) -> "Monitor":
         """Move these paths to these delays, and no other path with them."""

@@ -18,6 +18,8 @@ from distkkf.estimation.probing.adaptive import ProbeMemory
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
+    """The filter after a slot, with the intervals and the probing memory that follow it."""
+
     model: Model
     state: State
     uncertainty: Uncertainty | None = None

@@ -24,7 +24,7 @@ _HUBER_PASSES = 5
 
 @dataclass(frozen=True, eq=False)
 class Typical:
-    """What the voters hold after a slot. Nothing may change."""
+    """The four predictors that vote on each path's typical delay, as they stand after a slot."""
 
     huber_trend: Floats  # n
     huber_prediction: Floats  # n

@@ -1,4 +1,4 @@
-"""What is told beside the filter's mean: a typical delay, and intervals that hold what they say.
+"""A robust estimate and calibrated intervals, beside the filter's mean.
 
 Both learn from the probes alone, so whoever holds the filter and the measurements can follow them.
 """
@@ -18,6 +18,8 @@ UNCERTAINTY_ROWS = ("typical", *Intervals._fields)
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
+    """What the probes so far say of each path's typical delay and of the filter's errors."""
+
     calibration: Calibration
     typical: Typical
 

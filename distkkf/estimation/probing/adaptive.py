@@ -72,6 +72,8 @@ class ProbeMemory:
 
 
 class Picks(NamedTuple):
+    """The paths to probe in one slot, and which of them are a fair sample of all paths."""
+
     paths: Ints  # in the order picked: the most useful first, and then the oldest
     fair: Mask | None = None  # P: true on those that were picked for their age; None: on all
 

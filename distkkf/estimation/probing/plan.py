@@ -90,11 +90,15 @@ class ProbePlan:
         if self.schedule is not None:
             return Picks(self.schedule[slot])
         allowed = ~np.isin(self.owner, absent) if absent and not self.planned else None
+        if self.policy == "adaptive":
+            assert memory is not None
+            picks = adaptive_paths(model, covariance, ProbeMemory(memory), self.paths, allowed)
+            return Picks(np.sort(picks.paths), picks.fair)
+        return Picks(np.sort(self._choose(slot, model, covariance, allowed)))
+
+    def _choose(self, slot: int, model: Model, covariance: Floats, allowed: Mask | None) -> Ints:
+        """Return the paths of any policy that reads no measured value, in any order."""
         match self.policy:
-            case "adaptive":
-                assert memory is not None
-                picks = adaptive_paths(model, covariance, ProbeMemory(memory), self.paths, allowed)
-                return Picks(np.sort(picks.paths), picks.fair)
             case "random":
                 chosen = self._draw(slot)
                 if allowed is not None:
@@ -111,7 +115,7 @@ class ProbePlan:
             case "greedy-per-node":
                 quota = self.paths_per_node
                 chosen = greedy_paths_per_node(model, covariance, self.owner, quota, allowed)
-        return Picks(np.sort(chosen))
+        return chosen
 
     def _draw_instead(self, slot: int, drawn: Ints, allowed: Mask) -> Ints:
         spare = np.setdiff1d(np.flatnonzero(allowed), drawn)

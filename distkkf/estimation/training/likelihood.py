@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
 
 
 class _Slot(NamedTuple):
-    """With Σ = L Lᵀ."""
+    """What the backward pass needs of one slot of the forward pass, where Σ = L Lᵀ."""
 
     observed: Ints
     whitener: Floats  # L⁻¹
