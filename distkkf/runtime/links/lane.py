@@ -5,8 +5,7 @@ topology's edge, where inputs/link_values.py reads it. The edge's value wins.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from distkkf.scenario.schema import LinkSettings
@@ -25,16 +24,16 @@ class Lane:
     burst_messages: float | None = None  # the mean length of a run of losses
     reordering: float = 0.0  # the share of messages that are held back
     queue_bytes: int | None = None
+    ms_per_byte: float = field(init=False)  # stored, as every message reads it
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ms_per_byte", 8e-3 / self.bandwidth_mbps)
 
     @classmethod
     def of(cls, edge: Mapping[str, Any], settings: LinkSettings) -> "Lane":
         """Return a lane of this edge. `settings` has the properties that the edge lacks."""
         known = vars(settings) | dict(edge)
-        return cls(**{field.name: known[field.name] for field in fields(cls)})
-
-    @cached_property
-    def ms_per_byte(self) -> float:
-        return 8e-3 / self.bandwidth_mbps
+        return cls(**{each.name: known[each.name] for each in fields(cls) if each.init})
 
     @property
     def is_reliable(self) -> bool:

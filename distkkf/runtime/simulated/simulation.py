@@ -49,7 +49,7 @@ class Simulation:
         for me in self._host.sessions:
             arrival = self._env.event()
             self._on_arrival[me] = arrival.callbacks
-            self._env.process(self._process(me, arrival))
+            self._env.process(self._live(me, arrival))
         self._env.run()
         # The processes would wait for ever. Letting go of them frees the slot's memory at once.
         self._let_go()
@@ -60,19 +60,8 @@ class Simulation:
         for callbacks in self._on_arrival:
             callbacks.clear()
 
-    def _process(self, me: int, arrival: simpy.Event) -> Process:
-        try:
-            if self._host.starts_ms[me]:
-                yield from self._start_late(me, arrival)
-                arrival = self._never
-            yield from self._live(me, arrival)
-        except (Exception, KeyboardInterrupt, SystemExit) as error:
-            # Left to SimPy, the next message would resume the dead process, and hide the error.
-            self._failure = self._failure or error
-            self._let_go()
-
     def _live(self, me: int, arrival: simpy.Event) -> Process:
-        """Send what the agent has to say, then wait for a message or its timer."""
+        """An agent's process: send what it has to say, then wait for a message or its timer."""
         env = self._env
         host = self._host
         session = host.sessions[me]
@@ -81,8 +70,11 @@ class Simulation:
         start_ms = host.starts_ms[me]
         now_ms = start_ms
         timer_ms = math.inf  # on the agent's own clock
-        while True:
-            if outbox:
+        if start_ms:
+            yield from self._start_late(me, arrival)
+            arrival = self._never
+        try:
+            while True:
                 for outgoing in outbox:
                     routes, wire_bytes = host.launch(me, outgoing, now_ms)
                     packet = (me, outgoing[1], wire_bytes)
@@ -91,20 +83,24 @@ class Simulation:
                     else:
                         self._forward(packet, routes, now_ms)
                 outbox.clear()
-            if session.wake_at_ms < timer_ms:
-                timer_ms = session.wake_at_ms
-                wait_ms = max(timer_ms - (now_ms - start_ms), 0.0)
-                env.timeout(wait_ms, timer_ms).callbacks = self._on_arrival[me]
+                if session.wake_at_ms < timer_ms:
+                    timer_ms = session.wake_at_ms
+                    wait_ms = max(timer_ms - (now_ms - start_ms), 0.0)
+                    env.timeout(wait_ms, timer_ms).callbacks = self._on_arrival[me]
 
-            news = yield arrival  # a packet, or the time that a timer was set for
-            arrival = self._never
-            now_ms = env.now
-            if type(news) is tuple:
-                sender, message, wire_bytes = news
-                host.deliver(sender, me, message, wire_bytes, now_ms)
-            elif news == timer_ms and me not in host.down:
-                timer_ms = math.inf
-                session.wake(max(now_ms - start_ms, news))
+                news = yield arrival  # a packet, or the time that a timer was set for
+                arrival = self._never
+                now_ms = env.now
+                if type(news) is tuple:
+                    sender, message, wire_bytes = news
+                    host.deliver(sender, me, message, wire_bytes, now_ms)
+                elif news == timer_ms and me not in host.down:
+                    timer_ms = math.inf
+                    session.wake(max(now_ms - start_ms, news))
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            # Left to SimPy, the next message would resume the dead process, and hide the error.
+            self._failure = self._failure or error
+            self._let_go()
 
     def _start_late(self, me: int, arrival: simpy.Event) -> Process:
         """Wait for the agent's slot to start. What comes earlier waits with it, as in a socket."""
