@@ -19,6 +19,8 @@ FORMAT = 1
 
 
 class Checkpoint(NamedTuple):
+    """The state from which a stopped run can go on."""
+
     about: dict[str, Any]  # as JSON can hold it
     snapshots: list[Snapshot]
 
@@ -34,9 +36,12 @@ def checkpoint_content(checkpoint: Checkpoint) -> Content:
             arrays[names[id(buffer)]] = buffer
         return names[id(buffer)]
 
-    snapshots = [(index, list(map(name_of, buffers))) for index, buffers in checkpoint.snapshots]
+    snapshots = []
+    for snapshot_index, buffers in checkpoint.snapshots:
+        snapshots.append((snapshot_index, [name_of(buffer) for buffer in buffers]))
     index = json.dumps({"format": FORMAT, "about": checkpoint.about, "snapshots": snapshots})
-    return lambda file: np.savez(file, index=np.frombuffer(index.encode(), np.uint8), **arrays)
+    arrays = {"index": np.frombuffer(index.encode(), np.uint8)} | arrays
+    return lambda file: np.savez(file, **arrays)
 
 
 def read_checkpoint(file: Path) -> Checkpoint:
@@ -46,9 +51,9 @@ def read_checkpoint(file: Path) -> Checkpoint:
         index = json.loads(arrays["index"].tobytes())
         if index["format"] > FORMAT:
             raise ValueError(f"format {index['format']} is from a newer release")
-        snapshots = [
-            Snapshot(i, [arrays[name] for name in names]) for i, names in index["snapshots"]
-        ]
+        snapshots = []
+        for snapshot_index, names in index["snapshots"]:
+            snapshots.append(Snapshot(snapshot_index, [arrays[name] for name in names]))
         return Checkpoint(index["about"], snapshots)
     except OSError as error:
         raise InputError(f"{file}: cannot read it: {error.strerror}") from None

@@ -45,7 +45,8 @@ def _write_draft(draft: Path, path: Path, content: Content) -> None:
 def remove_drafts(path: Path) -> None:
     """Remove the drafts of a file that killed processes left. None may be writing it."""
     for draft in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
-        if draft.name[len(path.name) + 2 : -len(".tmp")].isdecimal():
+        process_id = draft.name.removeprefix(f".{path.name}.").removesuffix(".tmp")
+        if process_id.isdecimal():
             draft.unlink()
 
 

@@ -26,12 +26,27 @@ from distkkf.results.files import (
 )
 from distkkf.results.lock import acquire
 
-SUMMARY, SCENARIO, SLOTS, ARRAYS = "summary.json", "scenario.toml", "slots.csv", "results.npz"
+# Of a run
+SUMMARY = "summary.json"
+SCENARIO = "scenario.toml"
+SLOTS = "slots.csv"
+ARRAYS = "results.npz"
 MESSAGES = "messages.csv"
-CHECKPOINT, CHECKPOINT_MODEL = "checkpoint.npz", "checkpoint-model.npz"
-PLAN, TABLE, SHARED = "sweep.json", "sweep.csv", "shared.toml"
+CHECKPOINT = "checkpoint.npz"
+CHECKPOINT_MODEL = "checkpoint-model.npz"
+
+# Of a sweep or a comparison
+PLAN = "sweep.json"
+TABLE = "sweep.csv"
+SHARED = "shared.toml"
 LATEX_TABLE = "table.tex"
-ESTIMATES, NEXT_PROBES, ALARMS = "estimates.csv", "next_probes.csv", "alarms.csv"
+
+# Of `distkkf predict`
+ESTIMATES = "estimates.csv"
+NEXT_PROBES = "next_probes.csv"
+ALARMS = "alarms.csv"
+
+# Of a report
 REPORT = "report.html"
 PATHS_FIGURE = "paths"
 RUN_FIGURES = (
@@ -56,7 +71,7 @@ _WAIT_FOR_LOCK_S = 3.0  # the ranks of a job that was killed take a moment to go
 _DEFAULT_PARENT = Path("results")
 _WORTH_REMEMBERING_BYTES = 10**7
 
-_digests: dict[tuple[int, ...], str | None] = {}
+_digests: dict[tuple[int, ...], str | None] = {}  # of large files, by identity, size and time
 
 
 def figure_file(name: str) -> str:
@@ -75,8 +90,9 @@ def new_folder(name: str, parent: Path = _DEFAULT_PARENT) -> Path:
     """Make parent/name-1, or the first such that is free, even if other runs try at once."""
     check_writable(parent)
     for number in count(1):
+        folder = parent / f"{name}-{number}"
         try:
-            (folder := parent / f"{name}-{number}").mkdir()
+            folder.mkdir()
         except FileExistsError:
             continue
         break
@@ -95,6 +111,11 @@ def _digest(file: Path) -> str | None:
 
 
 class Folder:
+    """An output folder, through which all of its files are written and removed.
+
+    `overwrite` is the user's leave to replace files. Even that does not extend to `inputs`.
+    """
+
     def __init__(self, path: Path, overwrite: bool = False, inputs: Iterable[Path] = ()) -> None:
         self.path = path
         self.overwrite = overwrite
@@ -108,7 +129,8 @@ class Folder:
 
         With `renew`, a file that distkkf wrote may be replaced unasked.
         """
-        if self.path.is_dir() and any(map(self.path.samefile, filter(Path.is_dir, self._inputs))):
+        input_folders = [given for given in self._inputs if given.is_dir()]
+        if self.path.is_dir() and any(self.path.samefile(given) for given in input_folders):
             raise InputError(f"{self.path}: the input is read from here; choose another folder")
         check_writable(self.path)
         for name in names:
@@ -119,12 +141,14 @@ class Folder:
                 )
             refuse_input(file, self._inputs)
             if self.holds(name) and not self.overwrite and not (renew and self.wrote(name)):
-                whose = ", which is not as distkkf wrote it" * renew
-                effect = ", which also discards the finished cells" * (name == TABLE and renew)
-                raise InputError(
-                    f"{self.path}: it already holds {name}{whose}; move that away, "
-                    f"choose another folder, or pass --overwrite{effect}"
-                )
+                raise self._would_be_lost(name, renew)
+
+    def _would_be_lost(self, name: str, renew: bool) -> InputError:
+        found = f"{name}, which is not as distkkf wrote it" if renew else name
+        remedy = "move that away, choose another folder, or pass --overwrite"
+        if renew and name == TABLE:
+            remedy += ", which also discards the finished cells"
+        return InputError(f"{self.path}: it already holds {found}; {remedy}")
 
     def write(self, files: Mapping[str, Content], outdated: Iterable[str] = ()) -> None:
         """Write the files, and remove those of `outdated` that distkkf wrote.
@@ -158,7 +182,8 @@ class Folder:
         """Keep other runs out until the result is closed, and clear away what a killed one left."""
         check_writable(self.path)
         lock = ExitStack()
-        lock.callback(os.close, descriptor := os.open(self.path, os.O_RDONLY))
+        descriptor = os.open(self.path, os.O_RDONLY)
+        lock.callback(os.close, descriptor)
         try:
             if not acquire(descriptor, _WAIT_FOR_LOCK_S):
                 lock.close()
@@ -184,7 +209,8 @@ class Folder:
         """Make room for a sweep's cells. With `overwrite`, discard those that are there."""
         check_writable(self.path / _CELLS)
         if self.overwrite and self.holds(PLAN):
-            for file in (self.path / _CELLS).glob(f"{'[0-9a-f]' * digest_length}.json"):
+            any_digest = "[0-9a-f]" * digest_length
+            for file in (self.path / _CELLS).glob(f"{any_digest}.json"):
                 file.unlink()
 
     def wrote(self, name: str) -> bool:
@@ -193,7 +219,7 @@ class Folder:
             return False
         if known := self._manifest().get(name):
             return _digest(self.path / name) in known
-        # No result is older than its manifest and has one of these.
+        # Each release that writes these files also lists them in the manifest.
         if name in (MESSAGES, SHARED, CHECKPOINT, CHECKPOINT_MODEL):
             return False
         return (self.holds(SUMMARY) or self.holds(PLAN)) and self._looks_ours(name)
@@ -207,7 +233,8 @@ class Folder:
 
     def _looks_ours(self, name: str) -> bool:
         """Tell by the content, for a result that is older than manifests or was copied without."""
-        if not (figure := re.fullmatch(figure_file("(.*)"), name)):
+        figure = re.fullmatch(figure_file("(.*)"), name)
+        if not figure:
             return name not in _MARKS or _MARKS[name] in (self.path / name).read_bytes()
         if self._manifest():
             return False

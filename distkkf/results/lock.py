@@ -9,7 +9,8 @@ from pathlib import Path
 from distkkf.errors import InputError
 from distkkf.results.files import check_writable, remove_drafts
 
-_WAIT_S, _RETRY_S = 60.0, 0.05
+_WAIT_S = 60.0
+_RETRY_S = 0.05
 
 
 @contextmanager
