@@ -2,25 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from distkkf.estimation.filter.model import Model
+from distkkf.results.failure_kind import FailureKind
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Report, Shortfall, Status
 from distkkf.text import listed, quoted
-
-
-class FailureKind(StrEnum):
-    """The summary's `failure_kind`."""
-
-    DEADLOCK = "deadlock"
-    DIVERGENCE = "divergence"
-    MISS = "miss"  # a prediction that no fault excuses was beyond the tolerance
-    ALL_FLAGGED = "all-flagged"
-    NONE_EXACT = "none-exact"  # faults excuse every miss, but no prediction was right either
 
 
 class Failure(NamedTuple):

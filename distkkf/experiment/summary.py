@@ -1,4 +1,4 @@
-"""Boils a run down to summary.json."""
+"""Boils a run down to summary.json, whose entries are declared in results/quantities.py."""
 
 import math
 import platform
@@ -14,6 +14,8 @@ from distkkf.evaluation.observer import Observer
 from distkkf.evaluation.recorder import TRAFFIC, Recorder
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Fact, Summary
 from distkkf.results.run import FORMAT
 from distkkf.runtime.links.traffic import agent_load
 from distkkf.scenario.schema import Scenario
@@ -24,83 +26,81 @@ from distkkf.text import counted
 _PACKAGES = ("distkkf", "numpy", "scipy", "networkx", "simpy", "mpi4py", "topohub")
 _version = cache(version)  # a library stays as it was imported
 
+Columns = dict[str, NDArray[Any]]  # of slots.csv
+
 
 def summarize(
     experiment: Experiment,
     layout: Layout,
     observer: Observer,
-    table: dict[str, NDArray[Any]],
+    table: Columns,
     backend: str,
     ranks: int,
-) -> dict[str, Any]:
-    scenario, network = experiment.scenario, experiment.network
-    run = {name: column[table["training"] == 0] for name, column in table.items()}
-    consensus, agents, slots_run = scenario.consensus, len(network.agents), len(run["slot"])
-    scheme, check, stride = experiment.scheme, observer.check, observer.recorder.stride
+) -> Summary:
+    """Return the summary of the slots so far, which `table` holds."""
+    scenario = experiment.scenario
+    network = experiment.network
+    scheme = experiment.scheme
+    check = observer.check
     failure = check.failure
-    options = {name: value for name, value in scheme.options if type(value) in (int, float)}
-    training_bytes = int(table["training_bytes"].sum() + table["wire_bytes"] @ table["training"])
-    fit_slots = experiment.learning.fit_slots if experiment.learning else ()
-    notes, (measures, others) = list(experiment.notes), observer.results()
-    remarks = [
-        f"in {slots:,} of {counted(observer.slots_done - experiment.first_slot, 'slot')}, {remark}"
-        for remark, slots in sorted(observer.remarks.items())
-    ]
-    if stride > 1:
-        notes.append(
-            f"results.npz keeps one slot in {stride} to stay within output.array_budget_mb; "
-            "all slots are checked and scored"
-        )
-    summary = {
-        "format": FORMAT,
-        "backend": backend,
-        "ranks": ranks,
-        "agents": agents,
-        "paths": len(network.owner),
-        "slots": observer.slots_done,
-        "training_slots": observer.slots_done - slots_run,
-        "partial": observer.slots_done < experiment.slots,
-        "scheme": check.as_run.label,
-        "promise": check.as_run.promise,
-        "protocol": consensus.protocol if "protocol" in scheme.reads else None,
-        "step": scheme.step,
-        "parameters": options | observer.parameters,
-        "neighbour_pairs": len(layout.graph.edges),
-        "filter_size": experiment.model.coordinates,
-        "tolerance_ms": consensus.tolerance_ms,
-        "within_tolerance": check.within_tolerance,
-        "failure": failure.sentence if failure else None,
-        "failure_kind": failure.kind.value if failure else None,
-        "max_deviation_ms": _largest(table["deviation_ms"]),
-        "max_unflagged_deviation_ms": _largest(table["unflagged_deviation_ms"]),
-        "max_side_deviation_ms": _largest(table["side_deviation_ms"]),
-        "has_faults": experiment.has_faults,
-        "availability": check.availability,
-        "exact_share": check.exact_share,
-        "degraded": int(table["agents_degraded"].sum()),
-        **measures,
-        **others,
-        "centralized_only": [key for key in others if key != "forecast_nmspe"],
-        "metrics": observer.scores.metrics.means(),
-        "traffic": {name: int(run[name].sum()) for name in TRAFFIC}
-        | {"training_bytes": training_bytes},
-        "fit_slots": [slot for slot in fit_slots if slot < observer.slots_done],
-        **_busiest(observer.recorder, layout, network.agents),
-        "rounds_mean": _mean(run["rounds"]),
-        "agree_ms_mean": _mean(run["agree_ms"]),
-        "agree_ms_max": _largest(run["agree_ms"]),
-        "overruns": int(run["overrun"].sum()),
-        "slot_stride": stride,
-        "notes": notes,
-        "warnings": experiment.warnings + check.warnings() + remarks,
-        "versions": {"python": platform.python_version()}
-        | installed_versions()
-        | plugin_versions(scenario, scheme),
+    paths = len(network.owner)
+    is_scored = table["training"] == 0
+    scored = {name: column[is_scored] for name, column in table.items()}
+    errors, other_scores = observer.results()
+    entries: dict[Any, Any] = {
+        q.FORMAT: FORMAT,
+        q.BACKEND: backend,
+        q.RANKS: ranks,
+        q.AGENTS: len(network.agents),
+        q.PATHS: paths,
+        q.SLOTS: observer.slots_done,
+        q.TRAINING_SLOTS: observer.slots_done - len(scored["slot"]),
+        q.PARTIAL: observer.slots_done < experiment.slots,
+        q.SCHEME: check.as_run.label,
+        q.PROMISE: check.as_run.promise,
+        q.PROTOCOL: scenario.consensus.protocol if "protocol" in scheme.reads else None,
+        q.STEP: scheme.step,
+        q.PARAMETERS: _numeric_options(scheme) | observer.parameters,
+        q.NEIGHBOUR_PAIRS: len(layout.graph.edges),
+        q.FILTER_SIZE: experiment.model.coordinates,
+        q.TOLERANCE: scenario.consensus.tolerance_ms,
+        q.WITHIN_TOLERANCE: check.within_tolerance,
+        q.FAILURE: failure.sentence if failure else None,
+        q.FAILURE_KIND: failure.kind.value if failure else None,
+        q.MAX_DEVIATION: _largest(table["deviation_ms"]),
+        q.MAX_UNFLAGGED_DEVIATION: _largest(table["unflagged_deviation_ms"]),
+        q.MAX_SIDE_DEVIATION: _largest(table["side_deviation_ms"]),
+        q.HAS_FAULTS: experiment.has_faults,
+        q.AVAILABILITY: check.availability,
+        q.EXACT_SHARE: check.exact_share,
+        q.DEGRADED: int(table["agents_degraded"].sum()),
+        **errors,  # these two are keyed by name already
+        **other_scores,
+        q.CENTRALIZED_ONLY: [name for name in other_scores if name != q.FORECAST_NMSPE.name],
+        q.METRICS: observer.scores.metrics.means(),
+        q.TRAFFIC: _traffic(table, scored),
+        q.EVERY_PATH_PROBE_BYTES: paths * scenario.probing.bytes,
+        q.FIT_SLOTS: _fit_slots(experiment, observer.slots_done),
+        q.BUSIEST_LINK: _busiest_link(observer.recorder, layout),
+        q.BUSIEST_AGENT: _busiest_agent(observer.recorder, network.agents),
+        q.MEAN_ROUNDS: _mean(scored["rounds"]),
+        q.MEAN_TIME_TO_AGREE: _mean(scored["agree_ms"]),
+        q.MAX_TIME_TO_AGREE: _largest(scored["agree_ms"]),
+        q.OVERRUNS: int(scored["overrun"].sum()),
+        q.SLOT_STRIDE: observer.recorder.stride,
+        q.NOTES: _notes(experiment, observer.recorder.stride),
+        q.WARNINGS: _warnings(experiment, observer),
+        q.VERSIONS: _versions(scenario, scheme),
     }
-    return _for_json(summary)
+    summary = {}
+    for key, value in entries.items():
+        name = key.name if isinstance(key, Fact) else key
+        summary[name] = _for_json(value)
+    return summary
 
 
 def installed_versions() -> dict[str, str]:
+    """Identify the libraries and our own code, on which a run's numbers depend."""
     return {name: _version(name) for name in _PACKAGES} | {"distkkf's code": code_digest()}
 
 
@@ -111,7 +111,8 @@ def plugin_versions(scenario: Scenario, scheme: Scheme) -> dict[str, str]:
 
 def network_arrays(experiment: Experiment, layout: Layout) -> dict[str, NDArray[Any]]:
     """Return what names the rows and columns of the other arrays, and draws the network."""
-    graph, nodes = experiment.network.graph, layout.links.nodes
+    graph = experiment.network.graph
+    nodes = layout.links.nodes
     positions = [graph.nodes[name].get("pos", (np.nan, np.nan)) for name in nodes]
     ends = [(nodes[a], nodes[b]) for a, b in layout.links.ends]
     return {
@@ -124,18 +125,65 @@ def network_arrays(experiment: Experiment, layout: Layout) -> dict[str, NDArray[
     }
 
 
-def _busiest(recorder: Recorder, layout: Layout, agents: tuple[str, ...]) -> dict[str, Any]:
+def _numeric_options(scheme: Scheme) -> dict[str, float]:
+    return {name: value for name, value in scheme.options if type(value) in (int, float)}
+
+
+def _traffic(table: Columns, scored: Columns) -> dict[str, int]:
+    """The totals of the scored slots. All that is sent in other slots counts as training."""
+    totals = {name: int(scored[name].sum()) for name in TRAFFIC}
+    is_training = table["training"] == 1
+    training_bytes = table["training_bytes"].sum() + table["wire_bytes"][is_training].sum()
+    totals[q.TRAINING_BYTES.name] = int(training_bytes)
+    return totals
+
+
+def _fit_slots(experiment: Experiment, slots_done: int) -> list[int]:
+    if not experiment.learning:
+        return []
+    return [slot for slot in experiment.learning.fit_slots if slot < slots_done]
+
+
+def _busiest_link(recorder: Recorder, layout: Layout) -> dict[str, Any] | None:
     if not recorder.link_totals.any():
-        return {"busiest_link": None, "busiest_agent": None}
+        return None
     link = int(recorder.link_totals.argmax())
-    load = agent_load(recorder.agent_totals)
-    return {
-        "busiest_link": {"ends": layout.links.ends[link], "bytes": int(recorder.link_totals[link])},
-        "busiest_agent": {"name": agents[int(load.argmax())], "bytes": int(load.max())},
-    }
+    return {"ends": layout.links.ends[link], "bytes": int(recorder.link_totals[link])}
+
+
+def _busiest_agent(recorder: Recorder, agents: tuple[str, ...]) -> dict[str, Any] | None:
+    if not recorder.link_totals.any():
+        return None
+    load_bytes = agent_load(recorder.agent_totals)
+    agent = int(load_bytes.argmax())
+    return {"name": agents[agent], "bytes": int(load_bytes[agent])}
+
+
+def _notes(experiment: Experiment, stride: int) -> list[str]:
+    notes = list(experiment.notes)
+    if stride > 1:
+        notes.append(
+            f"results.npz keeps one slot in {stride} to stay within output.array_budget_mb; "
+            "all slots are checked and scored"
+        )
+    return notes
+
+
+def _warnings(experiment: Experiment, observer: Observer) -> list[str]:
+    warnings = experiment.warnings + observer.check.warnings()
+    slots_run = counted(observer.slots_done - experiment.first_slot, "slot")
+    for remark, slots in sorted(observer.remarks.items()):
+        warnings.append(f"in {slots:,} of {slots_run}, {remark}")
+    return warnings
+
+
+def _versions(scenario: Scenario, scheme: Scheme) -> dict[str, str]:
+    python = {"python": platform.python_version()}
+    return python | installed_versions() | plugin_versions(scenario, scheme)
 
 
 def _largest(values: NDArray[Any]) -> float:
+    """The largest value that is not NaN, or NaN if there is none."""
     return float(np.fmax.reduce(values, initial=np.nan))
 
 
@@ -150,4 +198,6 @@ def _for_json(value: Any) -> Any:
         return {key: _for_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_for_json(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

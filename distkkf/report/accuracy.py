@@ -11,10 +11,9 @@ from distkkf.report.path_series import Series, series_figure
 from distkkf.report.scales import count_along_x, finite, fit_scale
 from distkkf.report.style import BLUE, COLOURS, INK, Chart, new_figure, panels_across, plot_label
 from distkkf.report.verdict import PREDICTORS
-from distkkf.results.cell import METRIC
+from distkkf.results import quantities as q
 from distkkf.results.folder import PATHS_FIGURE
 from distkkf.results.run import RunRecord
-from distkkf.text import figure
 
 _MOST_POINTS = 60
 _MOST_METRICS = 6
@@ -33,8 +32,8 @@ def errors_chart(result: RunRecord) -> Chart | None:
     first_slot = result.scenario.first_agent_slot
     slots = result.slots["slot"][first_slot:]
     errors_ms2 = {}
-    for name in summary["nmspe"]:
-        values = result.slots.get(f"nmspe_{name}", np.empty(0))[first_slot:]
+    for name in q.NMSPE.of(summary):
+        values = result.slots.get(q.NMSPE.member(name).name, np.empty(0))[first_slot:]
         if len(finite(values)):
             errors_ms2[name] = values
     if not errors_ms2:
@@ -48,17 +47,18 @@ def errors_chart(result: RunRecord) -> Chart | None:
     drawn_ms2 = []
     for name, values in errors_ms2.items():
         look = _LOOKS.get(name) or {"color": next(other_colours), "linewidth": 0.8}
-        label = f"{PREDICTORS.get(name, name)}: {figure(summary['nmspe'][name])}"
+        nmspe = q.NMSPE.member(name)
+        label = f"{PREDICTORS.get(name, name)}: {nmspe.number(nmspe.of(summary))}"
         means_ms2 = _block_means(values, block_slots)
         marker = "." if len(finite(means_ms2)) < 10 else None
         axes.plot(_block_means(slots, block_slots), means_ms2, marker=marker, label=label, **look)
         drawn_ms2.append(means_ms2)
-    if fits := summary.get("fit_slots"):
+    if fits := q.FIT_SLOTS.of(summary):
         look = {"color": INK, "linewidth": 0.6, "linestyle": ":", "label": "the agents fit"}
         axes.vlines(fits, 0, 1, transform=axes.get_xaxis_transform(), **look)
     count_along_x(axes, "slot", slots[0], slots[-1])
     fit_scale(axes, "y", drawn_ms2)
-    axes.set_ylabel("NMSPE (ms²)")
+    axes.set_ylabel(q.NMSPE.axis_label)
     axes.grid(axis="y")
     where: Any = "outside right center" if is_wide else "outside upper left"
     columns = 1 if is_wide else 2
@@ -68,7 +68,7 @@ def errors_chart(result: RunRecord) -> Chart | None:
         "NMSPE is the mean squared error on the paths that were not probed. “Distributed” is the "
         "agents' own; the others get the same probes in one place."
     )
-    training_slots = summary["training_slots"]
+    training_slots = q.TRAINING_SLOTS.of(summary)
     if slots[0] < training_slots:
         caption += f" The slots before {training_slots:,} are for training, and are not scored."
     if block_slots > 1:
@@ -79,7 +79,7 @@ def errors_chart(result: RunRecord) -> Chart | None:
 def paths_chart(result: RunRecord) -> Chart | None:
     """The last slots of a few paths, from the best predicted to the worst."""
     arrays = result.arrays
-    rows = np.flatnonzero(arrays["slot"] >= result.summary["training_slots"])[-_MOST_POINTS:]
+    rows = np.flatnonzero(arrays["slot"] >= q.TRAINING_SLOTS.of(result.summary))[-_MOST_POINTS:]
     if len(rows) < 2:
         return None
     errors_ms = arrays["reference"][rows] - arrays["truth"][rows]
@@ -98,7 +98,7 @@ def paths_chart(result: RunRecord) -> Chart | None:
         remarks[path] = f": {words} {measure}"
 
     panels = [_series(result, rows, path, remark) for path, remark in remarks.items()]
-    stride = result.summary["slot_stride"]
+    stride = q.SLOT_STRIDE.of(result.summary)
     picture = series_figure(panels, stride, is_dated=False, estimate_label="centralized estimate")
     caption = (
         "The centralized filter's estimates and intervals, not the agents'. The paths are picked "
@@ -115,7 +115,7 @@ def _series(result: RunRecord, rows: Ints, path: int, remark: str) -> Series:
     if "low_95" in arrays:
         low_ms = arrays["low_95"][rows, path]
         high_ms = arrays["high_95"][rows, path]
-    else:  # an old result has no calibrated intervals
+    else:  # without calibrated intervals, the Gaussian one is drawn
         margin_ms = _Z_95 * arrays["std"][rows, path]
         low_ms = delay_ms - margin_ms
         high_ms = delay_ms + margin_ms
@@ -133,7 +133,7 @@ def _series(result: RunRecord, rows: Ints, path: int, remark: str) -> Series:
 
 def metrics_chart(result: RunRecord) -> Chart | None:
     """The values that a scheme's nodes recorded, slot by slot."""
-    names = list(result.summary.get("metrics") or ())
+    names = list(q.METRICS.of(result.summary))
     scored = result.slots["training"] == 0
     if not names or not scored.any():
         return None
@@ -143,7 +143,7 @@ def metrics_chart(result: RunRecord) -> Chart | None:
     picture = new_figure(0.5 + 1.3 * len(shown))
     for panel, name in enumerate(shown, 1):
         axes = picture.add_subplot(len(shown), 1, panel, title=plot_label(name, 48))
-        means = _block_means(result.slots[METRIC + name][scored], block_slots)
+        means = _block_means(result.slots[q.METRICS.member(name).name][scored], block_slots)
         axes.plot(_block_means(slots, block_slots), means, ".-", color=BLUE)
         is_lowest = panel == len(shown)
         count_along_x(axes, "slot" if is_lowest else "", slots[0], slots[-1])

@@ -23,6 +23,7 @@ from distkkf.report.style import (
     panels_across,
     plot_label,
 )
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.schemes.report import Status
 
@@ -44,12 +45,12 @@ def agents_chart(result: RunRecord) -> Chart | None:
     """The share of agents available, above maps of agents × slots of state and deviation."""
     arrays = result.arrays
     summary = result.summary
-    scored = arrays["slot"] >= summary["training_slots"]
-    if not scored.any() or not (summary["has_faults"] or summary["degraded"]):
+    scored = arrays["slot"] >= q.TRAINING_SLOTS.of(summary)
+    if not scored.any() or not (q.HAS_FAULTS.of(summary) or q.DEGRADED.of(summary)):
         return None
     slots = arrays["slot"][scored]
     agents = arrays["agents"]
-    stride = summary["slot_stride"]
+    stride = q.SLOT_STRIDE.of(summary)
     cell_agents = math.ceil(len(agents) / _MOST_ROWS)
     cell_slots = math.ceil(len(slots) / _MOST_COLUMNS)
     status = _worst_in_cells(arrays["status"][scored].T, cell_agents, cell_slots)
@@ -65,7 +66,7 @@ def agents_chart(result: RunRecord) -> Chart | None:
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[0.8, map_in, map_in])
     _draw_availability(top, result)
     _draw_status(middle, status, extent)
-    _draw_deviation(figure, bottom, deviation_ms, summary["tolerance_ms"], extent)
+    _draw_deviation(figure, bottom, deviation_ms, q.TOLERANCE.of(summary), extent)
     for axes in middle, bottom:
         axes.set_ylim(len(agents) - 0.5, -0.5)
         if has_names:
@@ -73,7 +74,7 @@ def agents_chart(result: RunRecord) -> Chart | None:
         else:
             axes.set_ylabel("agent")
             axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    count_along_x(bottom, "slot", summary["training_slots"], summary["slots"] - 1)
+    count_along_x(bottom, "slot", q.TRAINING_SLOTS.of(summary), q.SLOTS.of(summary) - 1)
 
     caption = (
         "An agent is available if it runs and does not flag its prediction. "
@@ -94,10 +95,10 @@ def _worst_in_cells(values: NDArray, cell_rows: int, cell_columns: int) -> NDArr
 
 
 def _draw_availability(axes: Axes, result: RunRecord) -> None:
-    first = result.summary["training_slots"]
+    first = q.TRAINING_SLOTS.of(result.summary)
     available = (result.slots["agents_up"] - result.slots["agents_degraded"])[first:]
     edges = np.arange(first, first + len(available) + 1) - 0.5
-    percent = 100 * available / result.summary["agents"]
+    percent = 100 * available / q.AGENTS.of(result.summary)
     axes.stairs(percent, edges, baseline=None, color=BLUE, lw=1)
     axes.set(title="(a) Agents available", ylabel="%", ylim=(-6, 106), yticks=[0, 50, 100])
     axes.grid(axis="y")

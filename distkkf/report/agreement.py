@@ -17,6 +17,7 @@ from distkkf.report.style import (
     legend_above,
     new_figure,
 )
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.schema import Fault
 from distkkf.text import counted, listed, quoted
@@ -45,7 +46,7 @@ def convergence_chart(result: RunRecord) -> Chart | None:
         "The largest distance from the reference, over the unmeasured paths, that an agent's "
         f"prediction would have had if it had stopped at each round: slot "
         f"{int(arrays['convergence_slot']):,}, traced at {len(deviation_ms):,} of "
-        f"{counted(result.summary['agents'], 'agent')}."
+        f"{counted(q.AGENTS.of(result.summary), 'agent')}."
     )
     return Chart("convergence", "Convergence by round", caption, figure)
 
@@ -96,8 +97,8 @@ def deviation_chart(result: RunRecord) -> Chart | None:
 
 def _finish_axes(axes: Axes, result: RunRecord, deviations_ms: np.ndarray) -> None:
     """Add the tolerance, a scale that covers it, and the legend."""
-    if result.summary["within_tolerance"] is not None:
-        tolerance_ms = result.summary["tolerance_ms"]
+    if q.WITHIN_TOLERANCE.of(result.summary) is not None:
+        tolerance_ms = q.TOLERANCE.of(result.summary)
         axes.axhline(tolerance_ms, color=INK, linestyle="--", linewidth=0.7, label="tolerance")
         deviations_ms = np.append(deviations_ms, tolerance_ms)
     fit_scale(axes, "y", deviations_ms)

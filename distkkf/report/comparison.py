@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, Self
 
 from scipy.special import stdtrit
 
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Quantity
 from distkkf.results.sweep_table import PRESET, Setting, Sweep, is_number
-from distkkf.text import figure
 
 # The shares by which an error may exceed the centralized filter's. Each gets its cheapest entry.
 ACCURACY_LOSSES = (0.01, 0.10)
@@ -37,9 +38,10 @@ class Mean(NamedTuple):
         t_quantile = float(stdtrit(seeds - 1, 0.975))  # of Student's distribution
         return cls(fmean(values), t_quantile * standard_error)
 
-    def as_ratio(self) -> str:
-        write: Callable[[float], str] = "{:.3f}".format if self.value < 10 else figure
-        if self.margin is None:
+    def as_value_of(self, quantity: Quantity[Any]) -> str:
+        """Write it as the tables write this quantity."""
+        write = quantity.format.in_table
+        if self.margin is None or not quantity.format.shows_interval:
             return write(self.value)
         return f"{write(self.value)} ± {write(self.margin)}"
 
@@ -48,7 +50,7 @@ class Mean(NamedTuple):
 class Entry:
     """A scheme with fixed settings that ran well on every seed, and its results.
 
-    Bytes and times are those of a mean slot.
+    Bytes and times are those of a mean slot. One that was not counted is 0.
     """
 
     name: str
@@ -57,26 +59,25 @@ class Entry:
     settings: dict[str, Any]  # the keys that it changes in the shared scenario
     cells: Setting  # its run with each seed
 
-    def mean(self, name: str) -> Mean | None:
-        return Mean.of(self.cells.over_seeds(name))
+    def mean(self, quantity: Quantity[Any]) -> Mean | None:
+        return Mean.of(self.cells.over_seeds(quantity))
 
     @property
     def error(self) -> Mean:
         """The agents' NMSPE over the centralized filter's with the same seed."""
-        return self.mean("nmspe_over_centralized") or Mean(math.inf, None)
+        return self.mean(q.NMSPE_RATIO) or Mean(math.inf, None)
 
     @property
     def error_all_paths_ms2(self) -> Mean:
-        return self.mean("nmspe_all_paths_distributed") or Mean(math.inf, None)
+        return self.mean(q.AGENTS_NMSPE_ALL_PATHS) or Mean(math.inf, None)
 
     @property
     def wire_bytes(self) -> float:
-        return self.cells.mean("wire_bytes_per_slot") or 0.0
+        return self.cells.mean(q.WIRE_BYTES_PER_SLOT) or 0.0
 
     @property
     def probe_bytes(self) -> float:
-        """0 in an old comparison, which does not count the probes."""
-        return self.cells.mean("probe_bytes_per_slot") or 0.0
+        return self.cells.mean(q.PROBE_BYTES_PER_SLOT) or 0.0
 
     @property
     def total_bytes(self) -> float:
@@ -85,11 +86,11 @@ class Entry:
     @property
     def every_path_bytes(self) -> float:
         """What it would take to probe every path, and send no message."""
-        return self.cells.mean("every_path_probe_bytes") or 0.0
+        return self.cells.mean(q.EVERY_PATH_PROBE_BYTES) or 0.0
 
     @property
     def time_ms(self) -> float:
-        return self.cells.mean("agree_ms_mean") or 0.0
+        return self.cells.mean(q.MEAN_TIME_TO_AGREE) or 0.0
 
 
 def entries_of(sweep: Sweep) -> list[Entry]:
@@ -99,7 +100,7 @@ def entries_of(sweep: Sweep) -> list[Entry]:
     for cells in sweep.settings():
         if all(outcome.status == "ok" for outcome in cells.outcomes):
             name = cells.values[PRESET]
-            family = grid.family_of(name)
+            family = grid.families[name]
             is_own = family in grid.own_families
             entries.append(Entry(name, family, is_own, grid.presets[name], cells))
     return sorted(entries, key=lambda entry: (entry.wire_bytes, entry.error.value))
@@ -121,8 +122,8 @@ def on_same_probes(entries: list[Entry]) -> list[Entry]:
 
 
 def _same_centralized_error(one: Entry, other: Entry) -> bool:
-    one_ms2 = one.cells.mean("nmspe_centralized") or 0
-    other_ms2 = other.cells.mean("nmspe_centralized") or 0
+    one_ms2 = one.cells.mean(q.CENTRALIZED_NMSPE) or 0
+    other_ms2 = other.cells.mean(q.CENTRALIZED_NMSPE) or 0
     return math.isclose(one_ms2, other_ms2, rel_tol=1e-6)
 
 
@@ -164,7 +165,7 @@ def keys_at_grid_edge(entry: Entry, sweep: Sweep) -> list[str]:
     """
     grid = sweep.grid
     family = [
-        settings for name, settings in grid.presets.items() if grid.family_of(name) == entry.family
+        settings for name, settings in grid.presets.items() if grid.families[name] == entry.family
     ]
     keys = []
     for key, value in entry.settings.items():

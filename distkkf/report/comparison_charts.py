@@ -14,7 +14,8 @@ from distkkf.report.comparison import Entry, Mean, by_family, efficient, entries
 from distkkf.report.line_labels import label_lines
 from distkkf.report.scales import count_along_x, fit_scale
 from distkkf.report.style import GREY, INK, Chart, colour_cycle, new_figure, plot_label
-from distkkf.results.cell import METRIC
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Quantity
 from distkkf.results.folder import SWEEP_FIGURE
 from distkkf.results.sweep_table import Sweep
 
@@ -26,7 +27,7 @@ _MOST_PANELS = 4
 _MOST_COST_RATIO = 2  # to probing every path, beyond which the total cost is not drawn
 _HOLLOW: dict[str, Any] = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.6}
 _STRESSED = {"linewidth": 2, "markersize": 5, "zorder": Line2D.zorder + 1}
-_WIRE_BYTES = "wire bytes a slot, without the probes"
+_WIRE_BYTES = f"{q.WIRE_BYTES_PER_SLOT.axis_label}, without the probes"
 
 Cost = Callable[[Entry], float]
 Error = Callable[[Entry], Mean]
@@ -52,7 +53,7 @@ def comparison_charts(sweep: Sweep) -> Iterator[Chart]:
     traced = {entry.family: entry for entry in ranked if entry.cells.convergence_ms()}
     if traced:
         yield _convergence_chart(list(traced.values()), looks)
-    metrics = [name for name in sweep.metrics if any(entry.mean(name) for entry in finished)]
+    metrics = [each for each in sweep.metrics if any(entry.mean(each) for entry in finished)]
     if metrics:
         yield _metrics_chart(finished, looks, metrics)
 
@@ -106,7 +107,7 @@ def _draw_ratios(entries: list[Entry], looks: Looks, cost: Cost) -> tuple[Axes, 
     low, high = _height_of_ratio(np.array([min(least, 1), max(most, 1.1)]))
     margin = 0.06 * (high - low)
     limits = _ratio_at_height(np.array([low - margin, high + margin]))
-    axes.set(ylim=limits, ylabel="NMSPE over centralized")
+    axes.set(ylim=limits, ylabel=q.NMSPE_RATIO.axis_label)
     axes.yaxis.set(major_locator=FixedLocator(_RATIO_TICKS), minor_locator=NullLocator())
     axes.yaxis.set_major_formatter("{x:,g}")
     lines.append(axes.axhline(1, color=INK, ls="--", lw=0.6, zorder=1, label="centralized"))
@@ -170,22 +171,22 @@ def _convergence_chart(entries: list[Entry], looks: Looks) -> Chart:
     return _chart("convergence", "Convergence by round", caption, axes)
 
 
-def _metrics_chart(entries: list[Entry], looks: Looks, metrics: list[str]) -> Chart:
+def _metrics_chart(entries: list[Entry], looks: Looks, metrics: list[Quantity[Any]]) -> Chart:
     """A panel for each value that the nodes recorded, against the wire bytes."""
     shown = metrics[:_MOST_PANELS]
     figure = new_figure(0.3 + 2.2 * len(shown))
     lines_by_panel = {}
-    for panel, name in enumerate(shown, 1):
+    for panel, metric in enumerate(shown, 1):
         axes = figure.add_subplot(len(shown), 1, panel, xlabel=_WIRE_BYTES)
-        recorded = [entry for entry in entries if entry.mean(name)]
+        recorded = [entry for entry in entries if entry.mean(metric)]
         lines = []
         for family, members in by_family(recorded).items():
             wire_bytes = [entry.wire_bytes for entry in members]
-            values = [entry.cells.mean(name) or 0 for entry in members]
+            values = [entry.cells.mean(metric) or 0 for entry in members]
             lines += axes.plot(wire_bytes, values, label=_label(family), **looks[family])
         lines_by_panel[axes] = lines
         fit_scale(axes, "x", [entry.wire_bytes for entry in recorded])
-        axes.set_ylabel(plot_label(name.removeprefix(METRIC), 36))
+        axes.set_ylabel(plot_label(metric.label, 36))
         axes.grid()
     for axes, lines in lines_by_panel.items():  # only now, since it fixes the layout
         label_lines(axes, lines)

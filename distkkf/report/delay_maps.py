@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from distkkf.arrays import Floats, Mask
 from distkkf.report.scales import count_along_x, finite
 from distkkf.report.style import Chart, map_colours, new_figure, panels_across
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 
 # About what a printed panel resolves.
@@ -30,13 +31,14 @@ def delay_chart(result: RunRecord) -> Chart | None:
     """Maps of paths × slots: the true delays, the centralized prediction, and its error."""
     arrays = result.arrays
     summary = result.summary
-    scored = np.flatnonzero(arrays["slot"] >= summary["training_slots"])
+    scored = np.flatnonzero(arrays["slot"] >= q.TRAINING_SLOTS.of(summary))
     if not len(scored):
         return None
     # Samples, since a mean over neighbouring cells would shrink the errors.
     row_step = math.ceil(len(scored) / _MOST_SLOTS)
     rows = scored[::row_step]
-    paths = np.linspace(0, summary["paths"] - 1, min(summary["paths"], _MOST_PATHS)).astype(int)
+    all_paths = q.PATHS.of(summary)
+    paths = np.linspace(0, all_paths - 1, min(all_paths, _MOST_PATHS)).astype(int)
     sample = np.ix_(rows, paths)
     truth_ms = arrays["truth"][sample].T
     panels = _panels(truth_ms, arrays["reference"][sample].T, arrays["measured"][sample].T)
@@ -45,7 +47,7 @@ def delay_chart(result: RunRecord) -> Chart | None:
     order = np.argsort(mean_delays_ms)
 
     slots = arrays["slot"][rows]
-    slot_step = row_step * summary["slot_stride"]
+    slot_step = row_step * q.SLOT_STRIDE.of(summary)
     last_slot = slots[-1] + slot_step - 1
     extent = (slots[0] - 0.5, last_slot + 0.5, 0.5, len(paths) + 0.5)
     figure = new_figure(3.1)
@@ -56,7 +58,7 @@ def delay_chart(result: RunRecord) -> Chart | None:
         colours = map_colours(panel.colours)
         values_ms = panel.values_ms[order]
         images.append(axes.imshow(values_ms, colours, panel.scale, origin="lower", extent=extent))
-        count_along_x(axes, "slot", slots[0], min(last_slot, summary["slots"] - 1))
+        count_along_x(axes, "slot", slots[0], min(last_slot, q.SLOTS.of(summary) - 1))
         axes.locator_params("x", nbins=2 * panels_across())
     row_of_axes[0].set_ylabel("path, in order of mean delay")
     row_of_axes[0].yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -104,10 +106,10 @@ def _caption(result: RunRecord, paths_shown: int, slot_step: int, has_errors: bo
         f"are checked; a measured path shows its measurement. Grey is {grey}. "
         "Outliers take the end colours of the scales."
     )
-    if paths_shown < summary["paths"]:
-        text += f" An even sample of {paths_shown} of the {summary['paths']:,} paths is shown."
+    if paths_shown < q.PATHS.of(summary):
+        text += f" An even sample of {paths_shown} of the {q.PATHS.of(summary):,} paths is shown."
     if slot_step > 1:
         text += f" One slot in {slot_step} is shown."
-    if summary["training_slots"]:
+    if q.TRAINING_SLOTS.of(summary):
         text += " Training slots are left out."
     return text

@@ -12,6 +12,7 @@ from matplotlib.transforms import Bbox
 
 from distkkf.arrays import Floats, Ints
 from distkkf.report.style import GREY, INK, Chart, figure_width_in, plot_label
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
@@ -30,8 +31,7 @@ _LABEL_PT = 6.5
 def network_chart(result: RunRecord) -> Chart | None:
     """A map of the topology. It is left out if all links carry about the same, or are made up."""
     arrays = result.arrays
-    summary = result.summary
-    slots_run = summary["slots"] - summary["training_slots"]
+    slots_run = q.SCORED_SLOTS.of(result.summary)
     link_bytes = arrays["link_traffic_total"]
     is_even = (link_bytes >= _EVEN_SHARE * link_bytes.max(initial=0)).all()
     if not slots_run or is_even or _is_made_up(result.scenario):
@@ -75,7 +75,7 @@ def _caption(result: RunRecord, slots_run: int) -> str:
     if routers:
         text += f", {counted(routers, 'router')} (hollow)"
     text += f" and {counted(len(arrays['links']), 'link')}. "
-    busiest = result.summary["busiest_link"]
+    busiest = q.BUSIEST_LINK.of(result.summary)
     if busiest:
         text += (
             "Colour and width give the wire bytes in a mean slot, both directions together. The "

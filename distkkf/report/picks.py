@@ -14,9 +14,10 @@ from distkkf.report.comparison import (
     on_same_probes,
     pareto_front,
 )
+from distkkf.results import quantities as q
 from distkkf.results.folder import SHARED
 from distkkf.results.sweep_table import Sweep, as_text
-from distkkf.text import figure, size
+from distkkf.text import size
 
 Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
 
@@ -24,7 +25,7 @@ Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
 def picks(sweep: Sweep, folder: Path) -> list[Line]:
     """Return the entry with the fewest bytes for each loss of accuracy, and how to run it."""
     finished = entries_of(sweep)
-    scored = sum(entry.mean("nmspe_over_centralized") is not None for entry in finished)
+    scored = sum(entry.mean(q.NMSPE_RATIO) is not None for entry in finished)
     if not scored:
         return [("No pick", "no entry has a score: none finished, or no unmeasured delay is known")]
     entries = on_same_probes(finished)
@@ -98,7 +99,9 @@ def _edge_of(keys: list[str]) -> str:
 
 
 def _described(entry: Entry) -> str:
+    wire = q.WIRE_BYTES_PER_SLOT.write(entry.wire_bytes)
+    time = q.MEAN_TIME_TO_AGREE.write(entry.time_ms)
     return (
-        f"{entry.name} ({size(entry.wire_bytes)} and {figure(entry.time_ms)} ms a slot, "
-        f"{entry.error.as_ratio()} times the centralized error)"
+        f"{entry.name} ({wire} and {time} a slot, "
+        f"{entry.error.as_value_of(q.NMSPE_RATIO)} times the centralized error)"
     )

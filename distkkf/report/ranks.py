@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from distkkf.report.style import BLUE, ORANGE, Chart, legend_above, new_figure, plot_label
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 
 _PARTS = {
@@ -15,7 +16,7 @@ _MOST_NAMES = 24
 
 
 def ranks_chart(result: RunRecord) -> Chart | None:
-    ranks = result.summary.get("by_rank") or []
+    ranks = q.BY_RANK.of(result.summary) or []
     if len(ranks) < 2:
         return None
     figure = new_figure(0.9 + 0.16 * min(len(ranks), _MOST_NAMES))

@@ -10,6 +10,7 @@ from distkkf.report.ranks import ranks_chart
 from distkkf.report.style import Style
 from distkkf.report.timeline import timeline_chart
 from distkkf.report.verdict import error_table, headline, verdict
+from distkkf.results import quantities as q
 from distkkf.results.folder import Folder
 from distkkf.results.run import RunRecord
 from distkkf.scenario.loading import to_toml
@@ -40,8 +41,8 @@ def write_run_report(result: RunRecord, folder: Folder, style: Style | None = No
         headline=outcome,
         verdict=verdict(result),
         errors=error_table(result),
-        warnings=result.summary["warnings"],
-        notes=result.summary["notes"],
+        warnings=q.WARNINGS.of(result.summary),
+        notes=q.NOTES.of(result.summary),
         scenario=to_toml(result.scenario),
-        versions=result.summary["versions"].items(),
+        versions=q.VERSIONS.of(result.summary).items(),
     )

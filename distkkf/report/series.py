@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import chain
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +23,7 @@ from distkkf.report.style import (
     panels_across,
     plot_label,
 )
+from distkkf.results.declarations import Quantity
 from distkkf.results.sweep_table import Setting, as_text, is_number
 
 _MARKERS = "os^Dv<>PX*"
@@ -38,19 +39,30 @@ Groups = dict[tuple[str, ...], list[Setting]]  # by the values of the keys that 
 Line = tuple[tuple[Any, ...], tuple[Any, ...]]  # its x values and its y values
 
 
-class Quantity(NamedTuple):
+class Axis(NamedTuple):
     """What an axis of a sweep's figure shows: a varied key, or a result of the cells."""
 
-    name: str  # a varied key, or a figure of sweep.csv
-    label: str
-    centralized: str | None = None  # the same figure of the centralized filter
+    quantity: Quantity[Any]
+    centralized: Quantity[Any] | None = None  # the same result of the centralized filter
     is_linear: bool = False  # however widely it ranges
+
+    @classmethod
+    def of_key(cls, key: str, label: str = "", is_linear: bool = False) -> Self:
+        return cls(Quantity(key, label or key), is_linear=is_linear)
+
+    @property
+    def name(self) -> str:
+        return self.quantity.name
+
+    @property
+    def label(self) -> str:
+        return self.quantity.axis_label
 
     def of(self, setting: Setting) -> list[float]:
         """Return a key's one value, or a result's value for each seed."""
         if self.name in setting.values:
             return [setting.values[self.name]]
-        return setting.over_seeds(self.name)
+        return setting.over_seeds(self.quantity)
 
 
 def group(settings: list[Setting], keys: list[str]) -> Groups:
@@ -65,8 +77,8 @@ def series_chart(
     name: str,
     title: str,
     settings: list[Setting],
-    x: Quantity,
-    ys: list[Quantity],
+    x: Axis,
+    ys: list[Axis],
     by: list[str],
     along: list[str],
 ) -> Chart:
@@ -124,14 +136,14 @@ def _draw_panel(
     axes: Axes,
     groups: Groups,
     looks: list[dict[str, Any]],
-    x: Quantity,
-    y: Quantity,
+    x: Axis,
+    y: Axis,
     along: list[str],
 ) -> None:
     # A line follows a numeric key, even where x is a result and doubles back.
     any_setting = next(iter(groups.values()))[0]
     follows_key = bool(along) and is_number(any_setting.values[along[0]])
-    order = Quantity(along[0], "") if follows_key else x
+    order = Axis.of_key(along[0]) if follows_key else x
     every_x: list[float] = []
     every_y: list[float] = []
     central_lines: set[Line] = set()

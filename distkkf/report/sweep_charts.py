@@ -3,22 +3,24 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
-from distkkf.report.series import Quantity, group, series_chart
+from distkkf.report.series import Axis, group, series_chart
 from distkkf.report.style import Chart, plot_label
-from distkkf.results.cell import METRIC
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Quantity
 from distkkf.results.folder import SWEEP_FIGURE
 from distkkf.results.sweep_table import Setting, Sweep, is_number
 
 _ROUNDS = "consensus.rounds"
-_DEVIATION = Quantity("max_deviation_ms", "largest deviation (ms)")
-_NMSPE = Quantity("nmspe_distributed", "NMSPE (ms²)", "nmspe_centralized")
-_BYTES = Quantity("wire_bytes_per_slot", "wire bytes a slot")
-_PROBES = Quantity("probe_bytes_per_slot", "probe bytes a slot")
-_TIME = Quantity("agree_ms_mean", "time to agree (ms)")
-_AVAILABILITY = Quantity("availability", "availability")
-_AGENTS = Quantity("agents", "agents")
-_ROUND = Quantity("round", "round", is_linear=True)
+_DEVIATION = Axis(q.MAX_DEVIATION)
+_NMSPE = Axis(q.AGENTS_NMSPE, centralized=q.CENTRALIZED_NMSPE)
+_BYTES = Axis(q.WIRE_BYTES_PER_SLOT)
+_PROBES = Axis(q.PROBE_BYTES_PER_SLOT)
+_TIME = Axis(q.MEAN_TIME_TO_AGREE)
+_AVAILABILITY = Axis(q.AVAILABILITY)
+_AGENTS = Axis(q.AGENTS)
+_ROUND = Axis.of_key("round", is_linear=True)
 _ALIKE = 1e-3  # a relative change that a plot cannot show
 _MOST_METRICS = 8
 
@@ -39,15 +41,13 @@ class _Finished:
         # The key, if any, that a line of error against cost follows.
         self.trade_off = [_ROUNDS] if _ROUNDS in self.numeric else self.numeric[:1]
 
-    def changing(self, quantities: list[Quantity], keys: list[str]) -> list[Quantity]:
+    def changing(self, quantities: list[Axis], keys: list[str]) -> list[Axis]:
         """Return the quantities that change with these keys, while the other keys are held."""
         held = [key for key in self.varied if key not in keys]
         groups = group(self.settings, held).values()
         return [y for y in quantities if any(_changes(y, settings) for settings in groups)]
 
-    def chart(
-        self, name: str, title: str, x: Quantity, ys: list[Quantity], along: list[str]
-    ) -> Chart:
+    def chart(self, name: str, title: str, x: Axis, ys: list[Axis], along: list[str]) -> Chart:
         """Draw lines along the keys `along`, one for each combination of the other keys."""
         by = [key for key in self.varied if key not in along]
         return series_chart(SWEEP_FIGURE.format(name), title, self.settings, x, ys, by, along)
@@ -93,7 +93,8 @@ def _charts_by_key(finished: _Finished) -> Iterator[Chart]:
             name = key
             candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _BYTES, _PROBES, _TIME]
         if ys := finished.changing(candidates, [key]):
-            yield finished.chart(name, f"What changes with {name}", Quantity(key, name), ys, [key])
+            x = Axis.of_key(key, label=name)
+            yield finished.chart(name, f"What changes with {name}", x, ys, [key])
 
 
 def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
@@ -118,20 +119,20 @@ def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
     yield replace(chart, caption=caption)
 
 
-def _metrics_chart(finished: _Finished, names: list[str]) -> Iterator[Chart]:
-    if not names:
+def _metrics_chart(finished: _Finished, metrics: list[Quantity[Any]]) -> Iterator[Chart]:
+    if not metrics:
         return
-    ys = [Quantity(name, plot_label(name.removeprefix(METRIC), 36)) for name in names]
+    ys = [Axis(replace(metric, label=plot_label(metric.label, 36))) for metric in metrics]
     along = finished.trade_off
-    x = Quantity(along[0], along[0]) if along else _BYTES
+    x = Axis.of_key(along[0]) if along else _BYTES
     yield finished.chart("metrics", "Values that the nodes recorded", x, ys, along)
 
 
-def _changes(y: Quantity, settings: list[Setting]) -> bool:
-    means = (setting.mean(y.name) for setting in settings)
+def _changes(y: Axis, settings: list[Setting]) -> bool:
+    means = (setting.mean(y.quantity) for setting in settings)
     values = [mean for mean in means if mean is not None]
     if y is _DEVIATION:  # within the tolerance it is rounding noise
-        floor_ms = min(setting.mean("tolerance_ms") or 0 for setting in settings)
+        floor_ms = min(setting.mean(q.TOLERANCE) or 0 for setting in settings)
         values = [max(value, floor_ms) for value in values]
     return bool(values) and not math.isclose(min(values), max(values), rel_tol=_ALIKE)
 

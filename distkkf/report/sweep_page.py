@@ -1,6 +1,7 @@
 """The report of a sweep."""
 
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -11,24 +12,23 @@ from distkkf.report.picks import picks
 from distkkf.report.style import Style
 from distkkf.report.sweep_charts import sweep_charts
 from distkkf.report.sweep_tables import further_tables, main_table
+from distkkf.results import quantities as q
+from distkkf.results.cell import Standing
+from distkkf.results.declarations import Quantity
 from distkkf.results.folder import Folder
 from distkkf.results.sweep_table import Sweep
-from distkkf.text import counted, figure, size
+from distkkf.text import counted
 
 _MOST_ROWS = 500
 _MOST_PROBLEMS = 20
 # The results whose range over all cells heads the page.
-_RANGES = {  # topic: (column of sweep.csv, how a value is written, the words after the range)
-    "Deviation": ("max_deviation_ms", figure, "ms from the reference, at the worst agent and slot"),
-    "NMSPE": ("nmspe_distributed", figure, "ms² for the agents"),
-    "Kriging": (
-        "nmspe_kriging",
-        figure,
-        "ms² for network kriging, in one place, on the same probes",
-    ),
-    "Each slot": ("wire_bytes_per_slot", size, "of messages on the wire"),
-    "Probes": ("probe_bytes_per_slot", size, "a slot"),
-    "Time": ("agree_ms_mean", figure, "ms to agree on average (simulated)"),
+_RANGES: dict[str, tuple[Quantity[Any], str]] = {  # by topic, with the words after the range
+    "Deviation": (q.MAX_DEVIATION, "from the reference, at the worst agent and slot"),
+    "NMSPE": (q.AGENTS_NMSPE, "for the agents"),
+    "Kriging": (q.KRIGING_NMSPE, "for network kriging, in one place, on the same probes"),
+    "Each slot": (q.WIRE_BYTES_PER_SLOT, "of messages on the wire"),
+    "Probes": (q.PROBE_BYTES_PER_SLOT, "a slot"),
+    "Time": (q.MEAN_TIME_TO_AGREE, "to agree on average (simulated)"),
 }
 
 
@@ -74,37 +74,41 @@ def _versions(sweep: Sweep) -> list[tuple[str, str]]:
 
 def _headline(sweep: Sweep) -> tuple[str, str]:
     """Return the tone and the words for the worst thing that happened in any cell."""
-    statuses = {outcome.standing for outcome in sweep.outcomes}
-    if "failed" in statuses:
+    standings = {outcome.standing for outcome in sweep.outcomes}
+    if Standing.FAILED in standings:
         return "bad", "Some cells failed"
-    if "missed" in statuses:
+    if Standing.MISSED in standings:
         return "bad", "Some cells missed the tolerance, diverged or had no agent available"
-    if "pending" in statuses:
+    if Standing.PENDING in standings:
         return (
             "mixed",
             "The sweep is still running or was interrupted, so these results are partial",
         )
-    if "not judged" in statuses:
+    if Standing.NOT_JUDGED in standings:
         return "mixed", "Some cells are beyond the tolerance, but were not meant to meet it"
-    if "ok in the end" in statuses:
+    if Standing.OK_IN_THE_END in standings:
         return "mixed", "In some cells the agents matched the reference only in the last slot"
-    if any(outcome.figures.get("availability") == 0 for outcome in sweep.outcomes):
+    if any(outcome.value(q.AVAILABILITY) == 0 for outcome in sweep.outcomes):
         return "mixed", "In some cells the agents flagged every prediction"
-    if "degraded" in statuses:
+    if Standing.DEGRADED in standings:
         return "mixed", "The agents matched the reference wherever they did not flag a prediction"
     return "good", "Every cell finished, and none missed the tolerance"
 
 
 def _comparison_verdict(sweep: Sweep) -> list[tuple[str, str]]:
-    figures = next((outcome.figures for outcome in sweep.outcomes if outcome.figures), None)
+    first = next((outcome for outcome in sweep.outcomes if outcome.figures), None)
     lines = []
-    if figures:
-        sizes = ", ".join(f"{figures[name]:,} {name}" for name in ("agents", "paths", "slots"))
-        text = f"{sizes}, {figures['training_slots']:,} for training"
+    if first:
+        sizes = [
+            f"{count.write(first.value(count))} {count.label}"
+            for count in (q.AGENTS, q.PATHS, q.SLOTS)
+        ]
+        training_slots = q.TRAINING_SLOTS.write(first.value(q.TRAINING_SLOTS))
+        text = f"{', '.join(sizes)}, {training_slots} for training"
         ranked = on_same_probes(entries_of(sweep))
-        central_ms2 = ranked[0].cells.mean("nmspe_centralized") if ranked else None
+        central_ms2 = ranked[0].cells.mean(q.CENTRALIZED_NMSPE) if ranked else None
         if central_ms2:
-            text += f"; the centralized NMSPE is {figure(central_ms2)} ms²"
+            text += f"; the centralized NMSPE is {q.CENTRALIZED_NMSPE.write(central_ms2)}"
         lines.append(("Scenario", text))
     seeds = counted(len(sweep.grid.seeds), "seed")
     lines.append(("Cells", f"{sweep.tally()}; {seeds} for each entry"))
@@ -121,12 +125,13 @@ def _verdict(sweep: Sweep) -> list[tuple[str, str]]:
     if "consensus.rounds" in grid.axes or sweep.scenario.get("consensus", {}).get("rounds"):
         lines.append(("Rounds", "where they are fixed, the deviation is reported but not judged"))
     settings = sweep.settings()
-    for topic, (name, write, words) in _RANGES.items():
-        values = [value for setting in settings for value in setting.over_seeds(name)]
+    for topic, (quantity, words) in _RANGES.items():
+        values = [value for setting in settings for value in setting.over_seeds(quantity)]
         if not values:
             continue
-        least = write(min(values))
-        most = write(max(values))
-        span = least if least == most else f"{least} to {most}"
+        least, most = min(values), max(values)
+        span = quantity.write(most)
+        if quantity.number(least) != quantity.number(most):
+            span = f"{quantity.number(least)} to {span}"
         lines.append((topic, f"{span} {words}"))
     return lines

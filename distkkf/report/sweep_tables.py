@@ -1,8 +1,9 @@
 """The tables of a sweep or a comparison."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 from distkkf.report.comparison import (
     ACCURACY_LOSSES,
@@ -16,56 +17,31 @@ from distkkf.report.comparison import (
     pareto_front,
 )
 from distkkf.report.table import Table
-from distkkf.results.cell import METRIC
+from distkkf.results import quantities as q
+from distkkf.results.declarations import BYTES, Quantity
 from distkkf.results.folder import LATEX_TABLE, Folder
 from distkkf.results.sweep_table import PRESET, Setting, Sweep, as_text
 from distkkf.text import figure
 
+Columns = list[Quantity[Any]]
 
-class _Column(NamedTuple):
-    heading: str
-    figure: str  # its name in sweep.csv
-    write: Callable[[Mean], str]
-
-
-def _kilobytes(count: float) -> str:
-    """Bytes in one unit, so that the rows of a column can be compared at a glance."""
-    return f"{figure(count / 1000)} kB"
-
-
-def _as_number(mean: Mean) -> str:
-    return figure(mean.value)
-
-
-def _as_kilobytes(mean: Mean) -> str:
-    return _kilobytes(mean.value)
-
-
-def _as_percent(mean: Mean) -> str:
-    return f"{mean.value:.1%}"
-
-
-_RATIOS = [
-    _Column("NMSPE ratio", "nmspe_over_centralized", Mean.as_ratio),
-    _Column("MAE ratio", "mae_over_centralized", Mean.as_ratio),
+_RATIOS: Columns = [q.NMSPE_RATIO, q.MAE_RATIO]
+_OF_A_SWEEP: Columns = [
+    q.MAX_DEVIATION,
+    q.AGENTS_NMSPE,
+    q.MEAN_ROUNDS,
+    q.WIRE_BYTES_PER_SLOT,
+    q.MEAN_TIME_TO_AGREE,
 ]
-_OF_A_SWEEP = [
-    _Column("deviation (ms)", "max_deviation_ms", _as_number),
-    _Column("NMSPE (ms²)", "nmspe_distributed", _as_number),
-    _Column("rounds", "rounds_mean", _as_number),
-    _Column("wire a slot", "wire_bytes_per_slot", _as_kilobytes),
-    _Column("to agree (ms)", "agree_ms_mean", _as_number),
+# A comparison's names are long, so two of its headings are shorter than elsewhere.
+_OF_A_COMPARISON: Columns = [
+    *_RATIOS,
+    q.PAYLOAD_BYTES_PER_SLOT,
+    replace(q.WIRE_BYTES_PER_SLOT, short_label="wire"),
+    q.PROBE_BYTES_PER_SLOT,
+    replace(q.MEAN_TIME_TO_AGREE, short_label=q.MEAN_TIME_TO_AGREE.unit, unit=""),
 ]
-_COSTS = [
-    _Column("payload", "payload_bytes_per_slot", _as_kilobytes),
-    _Column("wire", "wire_bytes_per_slot", _as_kilobytes),
-    _Column("probes", "probe_bytes_per_slot", _as_kilobytes),
-    _Column("ms", "agree_ms_mean", _as_number),
-]
-_UNDER_FAULTS = [
-    _Column("available", "availability", _as_percent),
-    _Column("exact", "exact_share", _as_percent),
-]
+_UNDER_FAULTS: Columns = [q.AVAILABILITY, q.EXACT_SHARE]
 
 
 def main_table(sweep: Sweep) -> Table:
@@ -91,7 +67,7 @@ def further_tables(sweep: Sweep) -> Iterator[tuple[str, str, Table]]:
             "is over all paths. A probed path counts as no error, though under some schemes only "
             "the agent that probed it knows its delay."
         )
-        headings = ["scheme", "budget", "of it, probes", "error on all paths (ms²)"]
+        headings = ["scheme", "budget", "of it, probes", q.NMSPE_ALL_PATHS.heading]
         yield "The least error for a budget", caption, Table(headings, rows, text_columns=1)
 
 
@@ -101,20 +77,20 @@ def write_latex_table(sweep: Sweep, folder: Folder) -> None:
 
 def fewest_bytes(entries: list[Entry]) -> Table:
     """Return the bytes that each family needs to come near the centralized filter."""
-    headings = ["family", "least NMSPE ratio"]
+    headings = ["family", f"least {q.NMSPE_RATIO.heading}"]
     for loss in ACCURACY_LOSSES:
         headings += [f"within {100 * loss:g} %", "with probes"]
     rows = []
     for name, family in by_family(entries).items():
         most_accurate = pareto_front(family)[-1]
-        row = [name, most_accurate.error.as_ratio()]
+        row = [name, most_accurate.error.as_value_of(q.NMSPE_RATIO)]
         for loss in ACCURACY_LOSSES:
             entry = cheapest_within(family, loss)
             if entry is None:
                 row += ["none", ""]
             else:
-                with_probes = _kilobytes(entry.total_bytes) if entry.probe_bytes else ""
-                row += [_kilobytes(entry.wire_bytes), with_probes]
+                with_probes = BYTES.in_table(entry.total_bytes) if entry.probe_bytes else ""
+                row += [BYTES.in_table(entry.wire_bytes), with_probes]
         rows.append(row)
     return Table(headings, rows, text_columns=1).without_blank_columns()
 
@@ -132,10 +108,10 @@ def _budget_rows(entries: list[Entry]) -> list[list[str]]:
         error = figure(mean_ms2)
         if margin_ms2 is not None:
             error += f" ± {figure(margin_ms2)}"
-        budget = _kilobytes(entry.total_bytes)
-        rows.append([entry.name, budget, _kilobytes(entry.probe_bytes), error])
+        budget = BYTES.in_table(entry.total_bytes)
+        rows.append([entry.name, budget, BYTES.in_table(entry.probe_bytes), error])
     if entries[0].every_path_bytes:
-        budget = _kilobytes(entries[0].every_path_bytes)
+        budget = BYTES.in_table(entries[0].every_path_bytes)
         rows.append(["probing every path", budget, budget, "0"])
     return rows
 
@@ -164,7 +140,7 @@ def _status(setting: Setting) -> str:
 
 def _comparison_table(sweep: Sweep) -> Table:
     """The entries by family. One that did not run well comes last, with the reason."""
-    columns = _RATIOS + _COSTS + _further_columns(sweep)
+    columns = _OF_A_COMPARISON + _further_columns(sweep)
     finished = entries_of(sweep)
     ranked = on_same_probes(finished)
     front = pareto_front(ranked)
@@ -187,21 +163,20 @@ def _remark(entry: Entry, ranked: list[Entry], front: list[Entry]) -> str:
         return "efficient"
     if entry in ranked:
         return ""
-    return "not ranked" if entry.mean("nmspe_over_centralized") else "not scored"
+    return "not ranked" if entry.mean(q.NMSPE_RATIO) else "not scored"
 
 
-def _further_columns(sweep: Sweep) -> list[_Column]:
+def _further_columns(sweep: Sweep) -> Columns:
     """The availability, if it ever fell short, and the values that the nodes recorded."""
-    columns = []
-    if any(outcome.figures.get("availability", 1) != 1 for outcome in sweep.outcomes):
-        columns += _UNDER_FAULTS
-    columns += [_Column(name.removeprefix(METRIC), name, _as_number) for name in sweep.metrics]
-    return columns
+    with_availability = [outcome for outcome in sweep.outcomes if outcome.has(q.AVAILABILITY)]
+    if any(outcome.value(q.AVAILABILITY) != 1 for outcome in with_availability):
+        return _UNDER_FAULTS + sweep.metrics
+    return sweep.metrics
 
 
-def _cells(setting: Setting, columns: list[_Column]) -> list[str]:
+def _cells(setting: Setting, columns: Columns) -> list[str]:
     cells = []
     for column in columns:
-        mean = Mean.of(setting.over_seeds(column.figure))
-        cells.append(column.write(mean) if mean else "")
+        mean = Mean.of(setting.over_seeds(column))
+        cells.append(mean.as_value_of(column) if mean else "")
     return cells

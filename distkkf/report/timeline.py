@@ -6,6 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from distkkf.report.style import BLUE, GREY, RED, Chart, legend_above, new_figure, plot_label
+from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.text import counted
 
@@ -17,7 +18,7 @@ def timeline_chart(result: RunRecord) -> Chart | None:
     """The first slot whose messages were logged, with a row for each agent."""
     if not len(result.arrays.get("messages", ())):
         return None
-    if result.summary["backend"] == "mpi":  # its messages have no times
+    if q.BACKEND.of(result.summary) == "mpi":  # its messages have no times
         return None
     messages = result.arrays["messages"]
     agents = result.arrays["agents"]

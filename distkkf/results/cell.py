@@ -1,41 +1,52 @@
-"""What is kept of one cell."""
+"""What is kept of one cell, which is one run of a sweep."""
 
 import math
 import signal
-from typing import Literal, Self
+from enum import StrEnum
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel
 
 from distkkf.notices import TunedToEdge
-from distkkf.results.run import RunRecord, failure_of
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Number, Quantity, Summary
+from distkkf.results.failure_kind import FailureKind
+from distkkf.results.run import RunRecord
 
-Figure = int | float | None
-METRIC = "metric_"  # before the name of a value that the nodes recorded
 
-_LEADING = ("agents", "paths", "slots", "training_slots", "max_deviation_ms")
-_PER_SLOT = ("messages", "payload_bytes", "wire_bytes", "link_bytes", "probe_bytes")
-_NOT_FIGURES = (
-    "format",
-    "ranks",
-    "slot_stride",
-    "within_tolerance",
-    "failure",
-    "failure_kind",
-    "protocol",
-    "step",
-)
+class Standing(StrEnum):
+    """A cell's status as people are told it, from the best to the worst."""
+
+    OK = "ok"  # every agent was within the tolerance throughout
+    DEGRADED = "degraded"  # but for the predictions that agents flagged
+    OK_IN_THE_END = "ok in the end"  # in the last slot, which is all that its scheme promises
+    NOT_JUDGED = "not judged"  # beyond the tolerance, but not meant to meet it
+    MISSED = "missed"
+    FAILED = "failed"
+    PENDING = "pending"
 
 
 class Outcome(BaseModel, frozen=True):
+    """How a cell ended, and the numbers of its run. It is stored as a file in cells/."""
+
     status: Literal["ok", "missed", "failed", "pending"]
     error: str = ""
+    failure_kind: FailureKind | None = None  # why it missed
     traceback: str = ""  # of an error that may be a plug-in's
-    figures: dict[str, Figure] = {}  # the columns of sweep.csv
+    figures: dict[str, Number] = {}  # the columns of sweep.csv
     convergence_ms: dict[int, float] = {}  # by round: the largest deviation, in one slot
     refused: bool = False  # the scenario does not admit these settings
     judged: bool = False  # known to have been held to the tolerance
     warnings: list[str] = []
     versions: dict[str, str] = {}
+
+    def value(self, quantity: Quantity[Any]) -> Number:
+        """Return a number of its run, or None if it has no such number."""
+        return self.figures.get(quantity.name)
+
+    def has(self, quantity: Quantity[Any]) -> bool:
+        """Whether its run gave this number at all, even as None."""
+        return quantity.name in self.figures
 
     @property
     def done(self) -> bool:
@@ -43,86 +54,86 @@ class Outcome(BaseModel, frozen=True):
         return self.status in ("ok", "missed")
 
     @property
-    def standing(self) -> str:
-        """The status for people: "ok" only if every agent was within the tolerance throughout."""
-        figures = self.figures
+    def diverged(self) -> bool:
+        return self.failure_kind == FailureKind.DIVERGENCE
+
+    @property
+    def standing(self) -> Standing:
         if self.status != "ok":
-            return self.status
-        if figures.get("availability") == 0:  # the first sweeps were stored without `exact_share`
-            return "degraded" if "exact_share" in figures else "missed"
-        judged_ms = figures.get("max_unflagged_deviation_ms", 0)
-        beyond = judged_ms is None or judged_ms > (figures.get("tolerance_ms") or 0)
-        if beyond:
-            return "ok in the end" if self.judged else "not judged"
-        return "degraded" if figures.get("degraded") else "ok"
+            return Standing(self.status)
+        if self.value(q.AVAILABILITY) == 0:
+            return Standing.DEGRADED
+        if self._is_beyond_tolerance():
+            return Standing.OK_IN_THE_END if self.judged else Standing.NOT_JUDGED
+        return Standing.DEGRADED if self.value(q.DEGRADED) else Standing.OK
 
     @property
     def setback(self) -> str:
         """Why an entry of a comparison has no place in it, in a word; empty if it has."""
         if self.refused:
             return "refused"
-        if self.status == "missed" and "diverged" in self.error:
+        if self.diverged:
             return "diverged"
-        return self.status * (self.status != "ok")
+        return "" if self.status == "ok" else self.status
+
+    def _is_beyond_tolerance(self) -> bool:
+        if not self.has(q.MAX_UNFLAGGED_DEVIATION):
+            return False
+        deviation_ms = self.value(q.MAX_UNFLAGGED_DEVIATION)
+        tolerance_ms = self.value(q.TOLERANCE) or 0
+        return deviation_ms is None or deviation_ms > tolerance_ms
 
     @classmethod
     def failure(cls, cause: str, refused: bool = False) -> Self:
+        """Return the outcome of a cell that gave no result."""
         return cls(status="failed", error=cause, refused=refused)
 
     @classmethod
     def of_death(cls, status: int) -> Self:
         """`status` is the exit status of the cell's process, or minus the signal that ended it."""
-        how = f"signal {-status}, {signal.strsignal(-status)}" if status < 0 else f"status {status}"
+        if status < 0:
+            signal_number = -status
+            how = f"signal {signal_number}, {signal.strsignal(signal_number)}"
+        else:
+            how = f"status {status}"
         return cls.failure(f"its worker process died ({how})")
 
     @classmethod
     def of_run(cls, run: RunRecord) -> Self:
         summary = run.summary
-        if summary["partial"]:
-            stopped = f"a signal stopped it after {summary['slots']:,} slots"
-            return cls.failure(summary["failure"] or stopped)
-        failure = failure_of(summary)
-        at_edge = [note for note in summary["notes"] if isinstance(note, TunedToEdge)]
+        failure = q.FAILURE.of(summary)
+        if q.PARTIAL.of(summary):
+            stopped = f"a signal stopped it after {q.SLOTS.text(summary)} slots"
+            return cls.failure(failure or stopped)
+        kind = q.FAILURE_KIND.of(summary)
+        at_edge = [note for note in q.NOTES.of(summary) if isinstance(note, TunedToEdge)]
         return cls(
             status="missed" if failure else "ok",
             error=failure or "",
-            figures=_figures(run),
+            failure_kind=FailureKind(kind) if kind else None,
+            figures=_columns(summary),
             convergence_ms=_convergence_ms(run),
-            judged=summary["within_tolerance"] is not None,
-            warnings=summary["warnings"] + at_edge,
-            versions=summary["versions"],
+            judged=q.WITHIN_TOLERANCE.of(summary) is not None,
+            warnings=[*q.WARNINGS.of(summary), *at_edge],
+            versions=q.VERSIONS.of(summary),
         )
 
 
 PENDING = Outcome(status="pending")
 
 
+def _columns(summary: Summary) -> dict[str, Number]:
+    columns: dict[str, Number] = {}
+    for declared in q.DECLARED:
+        columns |= declared.columns(summary)
+    return columns
+
+
 def _convergence_ms(run: RunRecord) -> dict[int, float]:
+    """Return the farthest traced agent's deviation after each round, where it is finite."""
     if "convergence" not in run.arrays:
         return {}
-    rounds, farthest_ms = run.arrays["convergence_rounds"], run.arrays["convergence"].max(axis=0)
-    return {
-        int(k): float(ms) for k, ms in zip(rounds, farthest_ms, strict=True) if math.isfinite(ms)
-    }
-
-
-def _figures(run: RunRecord) -> dict[str, Figure]:
-    summary = run.summary
-    traffic, slots_run = summary["traffic"], summary["slots"] - summary["training_slots"]
-    figures = {name: summary[name] for name in _LEADING}
-    for measure in "nmspe", "mae", "median_error", "nmspe_all_paths":
-        figures |= {f"{measure}_{name}": error for name, error in summary[measure].items()}
-    for measure in "nmspe", "mae":
-        agents, central = (summary[measure][name] for name in ("distributed", "centralized"))
-        is_known = central and agents is not None
-        figures[f"{measure}_over_centralized"] = agents / central if is_known else None
-    figures |= traffic | {f"{name}_per_slot": traffic[name] / slots_run for name in _PER_SLOT}
-    figures["every_path_probe_bytes"] = summary["paths"] * run.scenario.probing.bytes
-    for name, value in summary.items():
-        if name.startswith("busiest_"):
-            figures[f"{name}_bytes"] = value["bytes"] if value else 0
-        elif type(value) in (int, float, type(None)):
-            figures[name] = value
-    figures |= {f"parameter_{name}": value for name, value in summary["parameters"].items()}
-    figures |= {METRIC + name: value for name, value in summary.get("metrics", {}).items()}
-    return {name: value for name, value in figures.items() if name not in _NOT_FIGURES}
+    rounds = run.arrays["convergence_rounds"].tolist()
+    farthest_ms = run.arrays["convergence"].max(axis=0).tolist()
+    by_round = zip(rounds, farthest_ms, strict=True)
+    return {int(number): ms for number, ms in by_round if math.isfinite(ms)}

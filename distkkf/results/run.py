@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -12,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distkkf.errors import InputError
+from distkkf.results import quantities as q
+from distkkf.results.declarations import Summary
 from distkkf.results.files import Content
 from distkkf.results.folder import (
     ARRAYS,
@@ -26,6 +30,7 @@ from distkkf.results.folder import (
     Folder,
     report_files,
 )
+from distkkf.results.upgrade import upgrade_arrays, upgrade_summary
 from distkkf.scenario.loading import load_scenario, to_toml
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
@@ -36,28 +41,22 @@ FORMAT = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RunRecord:
+    """All that a run gives, as its output folder holds it."""
+
     scenario: Scenario  # resolved
-    summary: dict[str, Any]  # as in summary.json
+    summary: Summary
     slots: dict[str, NDArray[Any]]  # the columns of slots.csv
     arrays: dict[str, NDArray[Any]]  # as in results.npz
 
     @property
     def ok(self) -> bool:
         """Whether the run finished and did not fail."""
-        return not self.summary["partial"] and not failure_of(self.summary)
+        return not q.PARTIAL.of(self.summary) and not q.FAILURE.of(self.summary)
 
     def __repr__(self) -> str:
-        keys = ("agents", "paths", "slots", "max_deviation_ms")
-        return f"Result({', '.join(f'{key}={self.summary[key]}' for key in keys)})"
-
-
-def failure_of(summary: dict[str, Any]) -> str | None:
-    """Return why a run failed, if it did. The first results were stored without the reason."""
-    if "failure" in summary:
-        return summary["failure"]
-    if summary["within_tolerance"] is False:
-        return "the agents missed the tolerance"
-    return "no agent was ever available" if summary["availability"] == 0 else None
+        shown = (q.AGENTS, q.PATHS, q.SLOTS, q.MAX_DEVIATION)
+        values = ", ".join(f"{each.name}={each.of(self.summary)}" for each in shown)
+        return f"Result({values})"
 
 
 def claim_folder(
@@ -67,10 +66,12 @@ def claim_folder(
 
     With `renew`, what distkkf wrote there is this run's own.
     """
-    inputs = [*input_files(scenario).values(), *filter(None, [source])]
+    inputs = list(input_files(scenario).values())
+    if source:
+        inputs.append(source)
     if Folder(path).wrote(SCENARIO):  # a result's own scenario may be run again in its place
         inputs = [file for file in inputs if file.resolve() != (path / SCENARIO).resolve()]
-    elif overwrite and not (path / SUMMARY).exists():  # somebody's input, if not this caller's
+    elif overwrite and not (path / SUMMARY).exists():  # a scenario there is somebody's input
         inputs.append(path / SCENARIO)
     folder = Folder(path, overwrite, inputs)
     if folder.holds(PLAN):
@@ -98,46 +99,50 @@ def write_run(record: RunRecord, folder: Folder, more: dict[str, Content] | None
 
 
 def read_run(folder: Path) -> RunRecord:
-    file = folder / SUMMARY
-    try:
+    """Read a result of any release, and upgrade it."""
+    with _reading(folder / SUMMARY) as file:
         summary = json.loads(file.read_text(encoding="utf-8"))
-        if summary["format"] > FORMAT:
-            raise ValueError(f"format {summary['format']} is from a newer release; upgrade distkkf")
-        slots_run = summary["slots"]
-        file = folder / SLOTS
+        stored_format = q.FORMAT.of(summary)
+        if stored_format > FORMAT:
+            raise ValueError(f"format {stored_format} is from a newer release; upgrade distkkf")
+        expected_slots = q.SLOTS.of(summary)
+    with _reading(folder / SLOTS) as file:
         slots = _from_csv(file.read_text(encoding="utf-8"))
-        if len(slots["slot"]) != slots_run:
-            raise ValueError(f"it has {len(slots['slot'])} slots, and not {slots_run}")
-        file = folder / ARRAYS
-        arrays = read_arrays(file)
+        if len(slots["slot"]) != expected_slots:
+            raise ValueError(f"it has {len(slots['slot'])} slots, and not {expected_slots}")
+    with _reading(folder / ARRAYS) as file:
+        arrays = upgrade_arrays(read_arrays(file))
+    scenario = load_scenario(folder / SCENARIO)
+    with _reading(folder / SUMMARY):
+        summary = upgrade_summary(summary, scenario)
+    return RunRecord(scenario, summary, slots, arrays)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[Path]:
+    """Report whatever goes wrong within as a fault of this file."""
+    try:
+        yield file
     except OSError as error:
         raise InputError(f"{file}: cannot read it: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: it is damaged, or not a result: {error}") from None
-    scenario = load_scenario(folder / SCENARIO)
-    summary.setdefault("has_faults", _had_faults(scenario))
-    return RunRecord(scenario, summary, slots, arrays)
-
-
-def _had_faults(scenario: Scenario) -> bool:
-    """Up to version 0.2 a summary does not say, and all links have the scenario's properties."""
-    links = scenario.links
-    by_chance = links.loss or links.duplication or links.reordering or links.churn
-    is_scheduled = any(fault.strikes_in(scenario) for fault in scenario.faults)
-    return bool(by_chance or is_scheduled or links.queue_bytes or scenario.scheme.deadline_ms)
 
 
 def read_arrays(file: Path) -> dict[str, NDArray[Any]]:
     with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-        # With NumPy 2.0, the first release stored an argument of savez as an array.
-        return {name: archive[name] for name in archive.files if name != "allow_pickle"}
+        return dict(archive)
 
 
 def _message_columns(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    messages, names = arrays["messages"], np.array(list(map(inert, arrays["agents"])))
+    messages = arrays["messages"]
+    names = np.array([inert(name) for name in arrays["agents"]])
     return {
-        **{name: messages[name] for name in ("slot", "sent_ms", "arrived_ms")},
-        **{name: names[messages[name]] for name in ("source", "target")},
+        "slot": messages["slot"],
+        "sent_ms": messages["sent_ms"],
+        "arrived_ms": messages["arrived_ms"],
+        "source": names[messages["source"]],
+        "target": names[messages["target"]],
         "kind": np.where(messages["control"], "control", "values"),
         "payload_bytes": messages["payload_bytes"],
         "dropped": np.isnan(messages["arrived_ms"]).astype(int),
@@ -150,13 +155,15 @@ def _to_csv(columns: dict[str, NDArray[Any]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        writer.writerow(value if value == value else "" for value in row)
+        writer.writerow("" if value != value else value for value in row)  # only NaN is unequal
     return text.getvalue()
 
 
 def _from_csv(text: str) -> dict[str, NDArray[Any]]:
     columns: dict[str, NDArray[Any]] = {}
     for name, *cells in zip(*csv.reader(io.StringIO(text)), strict=True):
-        whole = all(map(str.isdigit, cells))
-        columns[name] = np.array([cell or "nan" for cell in cells], np.int64 if whole else float)
+        if all(cell.isdigit() for cell in cells):
+            columns[name] = np.array(cells, np.int64)
+        else:
+            columns[name] = np.array([cell or "nan" for cell in cells], float)
     return columns

@@ -145,7 +145,7 @@ def _stored(folder: Path | None, shared: Scenario, notes: list[str]) -> _Entries
         return {}
     entries = {}
     for name, settings in grid.presets.items():
-        family = grid.family_of(name)
+        family = grid.families[name]
         try:
             scheme_of(with_overrides(shared, settings))
             entries[name] = _Entry(family, settings, family in grid.own_families)

@@ -7,6 +7,7 @@ import distkkf
 from distkkf.report.comparison import by_family, cheapest_within, entries_of
 from distkkf.report.comparison_charts import comparison_charts
 from distkkf.report.style import paper_style
+from distkkf.results.quantities import MAE_RATIO, NMSPE_RATIO
 from distkkf.results.sweep_table import PRESET, Sweep
 from distkkf.sweeps.compare import comparison
 from studies.lab import SCENARIOS, StudyError
@@ -66,7 +67,7 @@ def entry_table(entries):
         raise StudyError(f"these entries failed: {'; '.join(failed)}")
 
     def row(entry):
-        ratios = entry.error.as_ratio(), entry.mean("mae_over_centralized").as_ratio()
+        ratios = [entry.mean(ratio).as_value_of(ratio) for ratio in (NMSPE_RATIO, MAE_RATIO)]
         return [entry.name, *ratios, f"{entry.wire_bytes:,.0f}", f"{entry.time_ms:,.0f}"]
 
     headings = ["entry", "NMSPE ratio", "MAE ratio", "wire, B", "ms"]

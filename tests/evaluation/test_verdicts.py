@@ -10,6 +10,7 @@ import distkkf
 from distkkf.cli import main
 from distkkf.consensus.registry import PROTOCOLS
 from distkkf.results.cell import Outcome
+from distkkf.results.quantities import AGENTS_NMSPE
 from distkkf.results.sweep_table import Setting
 
 
@@ -206,11 +207,11 @@ def test_slots_in_which_no_agent_runs_do_not_lower_the_agents_error():
 
 def test_a_mean_over_seeds_does_not_drop_the_seed_that_blew_up():
     seeds = [
-        Outcome(status="ok", figures={"error": 1.0}),
-        Outcome(status="missed", figures={"error": None}),
+        Outcome(status="ok", figures={"nmspe_distributed": 1.0}),
+        Outcome(status="missed", figures={"nmspe_distributed": None}),
     ]
-    assert Setting({}, seeds).mean("error") is None
-    assert Setting({}, [seeds[0], Outcome.failure("killed")]).mean("error") == 1
+    assert Setting({}, seeds).mean(AGENTS_NMSPE) is None
+    assert Setting({}, [seeds[0], Outcome.failure("killed")]).mean(AGENTS_NMSPE) == 1
 
 
 def test_a_cell_that_matches_only_in_the_end_is_not_plainly_ok():

@@ -56,7 +56,8 @@ def made_up(results=RESULTS, every_path_bytes=2000, fewer_probes=()):
         for name in results
     }
     outcomes = [outcome(name, *row[:2], r) for name, row in results.items() for r in row[2:]]
-    return Sweep({}, Grid({"entry": list(results)}, [1, 2], presets), outcomes)
+    families = {name: name.partition(",")[0] for name in results}
+    return Sweep({}, Grid({"entry": list(results)}, [1, 2], presets, families), outcomes)
 
 
 def advice(sweep):

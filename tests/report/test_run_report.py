@@ -96,7 +96,7 @@ def test_a_run_with_every_agent_down_claims_no_match(tmp_path):
     [
         ({}, "The agents matched the centralized filter"),
         ({"partial": True}, "results are partial"),
-        ({"within_tolerance": False, "partial": True}, "missed the tolerance"),
+        ({"failure": "it missed", "partial": True}, "The run failed: it missed"),
         ({"within_tolerance": None}, "not judged"),
         ({"degraded": 2}, "wherever they did not flag"),
     ],
@@ -105,7 +105,6 @@ def test_the_headline_follows_the_summary(tmp_path, monkeypatch, change, headlin
     monkeypatch.setattr("distkkf.report.run_page._CHARTS", ())
     result = simulate(line(1), slots=1)
     result.summary.update(change)
-    del result.summary["failure"]  # as in the first results
     assert headline in page_of(result, tmp_path).text
 
 

@@ -118,7 +118,7 @@ def test_a_result_of_format_1_opens_and_its_scenario_still_runs():
     stored = distkkf.load_result(ROOT / "tests" / "released" / "result-format-1")
     # Its probes stayed on the crashed agent, and now do so only if they are planned.
     again = distkkf.run(with_overrides(stored.scenario, {"probing.planned": True}))
-    assert set(stored.summary) <= set(again.summary)
+    assert set(stored.summary) - set(again.summary) == {"forecast_by"}
     assert set(stored.slots) <= set(again.slots)
     for name in "truth", "reference", "predicted":
         np.testing.assert_allclose(again.arrays[name], stored.arrays[name], atol=2e-6)
