@@ -1,9 +1,10 @@
 """Reads and checks all of a run's input, so that nothing is refused after long work."""
 
 from distkkf.errors import InputError
+from distkkf.experiment.idle_settings import idle_settings
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.memory import check_memory
-from distkkf.experiment.resolve import check_for_ranks, check_for_scheme, idle_settings
+from distkkf.experiment.resolve import check_for_ranks, check_for_scheme
 from distkkf.experiment.setup import Experiment, OwnData
 from distkkf.plugins import forget_files
 from distkkf.scenario.loading import with_overrides
@@ -18,7 +19,7 @@ def prepare(
     ranks_here: int = 1,
     acknowledged: bool | None = None,
 ) -> tuple[Experiment, Layout]:
-    """`ranks_here` are those on this host.
+    """Return the experiment, and where its agents stand. `ranks_here` are those on this host.
 
     `acknowledged` is `checkpoints.was_acknowledged`, for a run that is resumed.
     """
@@ -35,9 +36,7 @@ def prepare(
     experiment.check_scheme_suits_model()
     if backend != "simpy":
         check_for_ranks(experiment.scenario, experiment.links, backend, ranks)
-    experiment.warnings += idle_settings(
-        scenario, experiment.scenario, experiment.is_synthetic, backend, experiment.acknowledges
-    )
+    experiment.warnings += idle_settings(scenario, experiment, backend)
     experiment.warnings += experiment.scheme.warnings()
     layout = Layout(experiment, on_sockets=backend == "udp")
     experiment.check_inputs_unchanged()

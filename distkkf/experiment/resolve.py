@@ -12,12 +12,11 @@ from distkkf.estimation.training.measurements import (
 )
 from distkkf.experiment.training import Overlap
 from distkkf.inputs.load import Inputs
-from distkkf.network.generated import takes_degree
 from distkkf.runtime.links.lane import NEED_SIMULATED_TIME
 from distkkf.runtime.links.network import Links
 from distkkf.runtime.udp.frames import LEAST_MTU_BYTES
 from distkkf.scenario.loading import with_overrides
-from distkkf.scenario.schema import Backend, Scenario, Section
+from distkkf.scenario.schema import Backend, Scenario
 from distkkf.schemes.scheme import Scheme
 
 _SYNTHETIC_SLOTS = 200
@@ -32,7 +31,8 @@ _GAPS_WORTH_A_WARNING = 0.3
 
 def resolve(scenario: Scenario, inputs: Inputs, overlap: Overlap | None) -> Scenario:
     """Return the scenario with its sizes spelt out. `overlap` is that of a stored model."""
-    paths, model = len(inputs.network.owner), scenario.model
+    paths = len(inputs.network.owner)
+    model = scenario.model
     slots, training_slots = _count_slots(scenario, inputs, overlap.slots if overlap else 0)
     probes = scenario.probing.paths or min(_PROBES, max(1, paths // 2))
     if scenario.probing.policy == "all":
@@ -74,69 +74,6 @@ def doubts_on_data(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
         )
 
 
-def idle_settings(
-    given: Scenario, scenario: Scenario, is_synthetic: bool, backend: Backend, acknowledges: bool
-) -> Iterator[str]:
-    """Yield a warning for each setting `given` that can have no effect once it is resolved."""
-    first = scenario.first_agent_slot
-    last = (scenario.slots or 0) - 1
-    for number, fault in enumerate(scenario.faults):
-        if not fault.strikes_in(scenario):
-            yield f"faults.{number} has no effect: agents run only in slots {first} to {last}"
-    for slot in scenario.output.message_slots:
-        if not first <= slot <= last:
-            yield f"output.message_slots: agents run in slots {first} to {last}, not in {slot}"
-    changed = {
-        f"{name}.{key}"
-        for name, section in given
-        if isinstance(section, Section)
-        for key in section.changed_keys
-    }
-    for keys, is_idle, why in _conditions(scenario, is_synthetic, backend, acknowledges):
-        section, _, names = keys.partition(".")
-        for key in (f"{section}.{name}" for name in names.split()):
-            if is_idle and key in changed:
-                yield f"{key} has no effect {why}"
-    if scenario.scheme.deadline_ms and backend == "mpi":
-        yield "on MPI messages take no time, so scheme.deadline_ms limits only the agents' timers"
-
-
-def _conditions(
-    s: Scenario, is_synthetic: bool, backend: Backend, acknowledges: bool
-) -> list[tuple[str, object, str]]:
-    """Return keys of one section, whether they are idle, and why. A scheme knows of its own."""
-    model, links, policy = s.model, s.links, s.probing.policy
-    is_trained = model.fit != "none" or model.file
-    starts_trained = is_trained and model.training == "central"
-    cuts = links.churn or any(fault.kind in ("cut", "partition") for fault in s.faults)
-    on_policy, on_model = f'on the policy "{policy}"', "on a trained model of real delays"
-    return [
-        ("network.degree", not takes_degree(s.network.topology), "on this topology"),
-        ("delays.file_pattern columns unit missing bin_s", is_synthetic, "on synthetic delays"),
-        ("model.training_slots training_paths", not is_trained, "without model.fit or model.file"),
-        ("model.m0 form", starts_trained, "on a trained model"),
-        ("model.gamma eta link_covariance", starts_trained and not is_synthetic, on_model),
-        (
-            "model.sigma2 damping",
-            starts_trained and (model.file or model.fit == "auto") and not is_synthetic,
-            'on real delays with model.fit = "auto" or model.file',
-        ),
-        ("probing.nodes", policy != "greedy-nodes", on_policy),
-        ("probing.paths_per_node", policy != "greedy-per-node", on_policy),
-        ("consensus.nearest", s.consensus.neighbours != "nearest", 'unless neighbours = "nearest"'),
-        ("consensus.retries timeout_ms", not acknowledges, "where nothing is acknowledged"),
-        ("links.churn_ms", not links.churn, "without links.churn"),
-        ("links.burst_messages", not links.loss, "without links.loss"),
-        ("links.reroute_ms", not cuts, "without a cut, a partition or links.churn"),
-        (
-            "links.jitter_ms compute_ms clock_skew_ms",
-            backend != "simpy",
-            f"on {backend.upper()}, which does not simulate time",
-        ),
-        ("links.bandwidth_mbps", backend == "udp", "on UDP, except on the waits for an answer"),
-    ]
-
-
 def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> tuple[int, int]:
     model, slots = scenario.model, scenario.slots
     if inputs.delays_ms is not None:
@@ -168,7 +105,8 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
 
 def _check(scenario: Scenario, inputs: Inputs) -> None:
     network, probing, consensus = inputs.network, scenario.probing, scenario.consensus
-    paths, agents = len(network.owner), network.agents
+    paths = len(network.owner)
+    agents = network.agents
     uses_count = (
         probing.policy in ("random", "fixed", "greedy", "adaptive") and not probing.fixed_paths
     )
@@ -179,7 +117,8 @@ def _check(scenario: Scenario, inputs: Inputs) -> None:
     if probing.fixed_paths:
         if probing.policy != "fixed":
             raise InputError('probing.fixed_paths: it needs policy = "fixed"')
-        for name in sorted(set(probing.fixed_paths) - set(network.path_names)):
+        if unknown := set(probing.fixed_paths) - set(network.path_names):
+            name = min(unknown)
             hint = suggest(name, network.path_names)
             raise InputError(f"probing.fixed_paths: there is no path {name!r}{hint}")
     if consensus.centre is not None and consensus.centre not in agents:
@@ -201,7 +140,8 @@ def _learning_key(scenario: Scenario) -> str:
 
 
 def _check_learning(scenario: Scenario, paths: int) -> None:
-    model, key = scenario.model, _learning_key(scenario)
+    model = scenario.model
+    key = _learning_key(scenario)
     if model.file or model.fit == "none":
         raise InputError(
             f'{key}: agents need a method to fit by; set model.fit = "auto" or "paper", and no '

@@ -13,7 +13,8 @@ from distkkf.transport.mailbox import Lossless
 
 _FALSE_SUSPICION_CHANCE = 1e-12
 _FALSE_SILENCE_CHANCE = 1e-6  # on datagrams, where giving up too soon only flags a prediction
-_FEWEST_RETRIES, _MOST_RETRIES = 4, 2000
+_FEWEST_RETRIES = 4
+_MOST_RETRIES = 2000
 _RETRIES_FOR_FULL_QUEUES = 30
 _LEAST_TIMEOUT_MS = 1000.0
 _OUTAGES_TO_SIT_OUT = 5  # of the mean length
@@ -24,12 +25,15 @@ _LEAST_ROUNDS_BY_DEADLINE = 20
 _MOST_ROUNDS_UNDER_WAY = 8
 # Nobody knows a real network's loss, or for how long a busy host keeps an agent from running.
 _REAL_LOSS = 0.2
-_REAL_STALL_MS, _REAL_PAUSE_MS = 2000.0, 200.0  # the longest, and one that is common
+_REAL_STALL_MS = 2000.0  # the longest
+_REAL_PAUSE_MS = 200.0  # one that is common
 _REAL_LEAST_INTERVAL_MS = 2.0
 
 
 @dataclass(frozen=True)
 class Timing:
+    """Works out the timers of each kind of delivery."""
+
     scenario: Scenario
     links: Links
     graph: NeighbourGraph
@@ -41,60 +45,74 @@ class Timing:
             return self.pacing()
         if acknowledges:
             return self.timeouts()
-        return Lossless(self.slack_ms() + _REAL_PAUSE_MS * self.is_real)
+        return Lossless(self.slack_ms() + self._pause_ms)
+
+    @property
+    def _pause_ms(self) -> float:
+        return _REAL_PAUSE_MS if self.is_real else 0.0
 
     def slack_ms(self) -> float:
         """Bound what a message with a value for each probe takes beyond its route's latency."""
-        links, settings, probes = self.links, self.scenario.links, self.probes
-        size_bytes = settings.wire_bytes(_MOST_BYTES_A_VALUE * (probes + 1))
-        routes = {
-            (a, b): links.route(a, b) for edge in self.graph.edges for a, b in (edge, edge[::-1])
-        }
+        links, settings = self.links, self.scenario.links
+        size_bytes = settings.wire_bytes(_MOST_BYTES_A_VALUE * (self.probes + 1))
+        pairs = [*self.graph.edges, *((b, a) for a, b in self.graph.edges)]
+        routes = {pair: links.route(*pair) for pair in pairs}
         # At worst it waits on each link behind a message of every other route that uses it.
         users = Counter(lane for route in routes.values() for lane in route)
 
         def longest_ms(lane: int) -> float:
             return links.lanes[lane].longest_transit_ms(users[lane] * size_bytes)
 
-        beyond_ms = (sum(map(longest_ms, r)) - self.graph.latency_ms[e] for e, r in routes.items())
+        beyond_ms = [
+            sum(map(longest_ms, route)) - self.graph.latency_ms[pair]
+            for pair, route in routes.items()
+        ]
         at_ends_ms = settings.compute_ms + settings.clock_skew_ms
         return float(max(beyond_ms, default=0.0)) + at_ends_ms + _LEAST_SLACK_MS
 
     def timeouts(self) -> Timeouts:
         scenario, links = self.scenario, self.links
         routes = [links.route(a, b) for a, b in self.graph.edges]
-        # Routes grow when agents talk across a failed one, or around a cut.
-        grows = scenario.links.churn or any(fault.strikes_in(scenario) for fault in scenario.faults)
-        hops = max(map(len, routes), default=1) + (2 if grows else 0)
-        timeout_ms = _LEAST_TIMEOUT_MS + 4 * float(self.graph.latency_ms.max())
-        timeout_ms += scenario.links.clock_skew_ms + _REAL_STALL_MS * self.is_real
-        if self.is_real and scenario.agents_learn:  # an agent answers nobody while it fits
-            timeout_ms = max(timeout_ms, scenario.deadline_ms / 2)
+        hops = max(map(len, routes), default=1)
+        if scenario.links.churn or any(fault.strikes_in(scenario) for fault in scenario.faults):
+            hops += 2  # routes grow when agents talk across a failed one, or around a cut
+        ms_per_byte = [sum(links.lanes[lane].ms_per_byte for lane in route) for route in routes]
         return Timeouts(
             retries=scenario.consensus.retries or self._tries(2 * hops, _FALSE_SUSPICION_CHANCE),
-            timeout_ms=scenario.consensus.timeout_ms or timeout_ms,
-            ms_per_byte=max(
-                (sum(links.lanes[k].ms_per_byte for k in r) for r in routes), default=0.0
-            ),
+            timeout_ms=scenario.consensus.timeout_ms or self._default_timeout_ms(),
+            ms_per_byte=max(ms_per_byte, default=0.0),
             deadline_ms=scenario.deadline_ms,
         )
 
+    def _default_timeout_ms(self) -> float:
+        scenario = self.scenario
+        stall_ms = _REAL_STALL_MS if self.is_real else 0.0
+        timeout_ms = _LEAST_TIMEOUT_MS + 4 * float(self.graph.latency_ms.max())
+        timeout_ms += scenario.links.clock_skew_ms + stall_ms
+        if self.is_real and scenario.agents_learn:  # an agent answers nobody while it fits
+            return max(timeout_ms, scenario.deadline_ms / 2)
+        return timeout_ms
+
     def pacing(self) -> Pacing:
-        """By default every message arrives within its round, unless the deadline presses."""
-        scenario, settings, edges = self.scenario, self.scenario.links, self.graph.edges
-        longest_ms = float(max((self.graph.latency_ms[edge] for edge in edges), default=0.0))
-        longest_ms = max(longest_ms + self.slack_ms(), _REAL_LEAST_INTERVAL_MS * self.is_real)
-        hurried_ms = scenario.deadline_ms / _LEAST_ROUNDS_BY_DEADLINE
-        interval_ms = scenario.consensus.interval_ms or min(
-            max(hurried_ms, longest_ms / _MOST_ROUNDS_UNDER_WAY), longest_ms
-        )
-        hops = max((len(self.links.route(*edge)) for edge in edges), default=1)
+        scenario, settings = self.scenario, self.scenario.links
+        interval_ms = scenario.consensus.interval_ms or self._default_interval_ms()
+        hops = max((len(self.links.route(*edge)) for edge in self.graph.edges), default=1)
         patience = self._tries(hops, _FALSE_SILENCE_CHANCE)
-        patience += math.ceil(_REAL_PAUSE_MS * self.is_real / interval_ms)
+        patience += math.ceil(self._pause_ms / interval_ms)
         if settings.churn:
             outage_rounds = math.ceil(_OUTAGES_TO_SIT_OUT * settings.churn_ms / interval_ms)
             patience += min(outage_rounds, _MOST_ROUNDS_FOR_CHURN)
         return Pacing(interval_ms, scenario.deadline_ms, patience, self.is_real)
+
+    def _default_interval_ms(self) -> float:
+        """Every message arrives within its round, unless the deadline presses."""
+        latencies_ms = [self.graph.latency_ms[edge] for edge in self.graph.edges]
+        unhurried_ms = float(max(latencies_ms, default=0.0)) + self.slack_ms()
+        if self.is_real:
+            unhurried_ms = max(unhurried_ms, _REAL_LEAST_INTERVAL_MS)
+        hurried_ms = self.scenario.deadline_ms / _LEAST_ROUNDS_BY_DEADLINE
+        hurried_ms = max(hurried_ms, unhurried_ms / _MOST_ROUNDS_UNDER_WAY)
+        return min(hurried_ms, unhurried_ms)
 
     def _tries(self, hops: int, chance: float) -> int:
         """Return how many tries, over that many of the worst links, all fail with this chance."""

@@ -1,0 +1,78 @@
+"""Warns of settings that can have no effect in this run. A scheme warns of its own."""
+
+from collections.abc import Iterator
+
+from distkkf.experiment.setup import Experiment
+from distkkf.network.generated import takes_degree
+from distkkf.scenario.schema import Backend, Scenario, Section
+
+Idle = tuple[str, list[str], str]  # a section, its keys that are idle, and why
+
+
+def idle_settings(given: Scenario, experiment: Experiment, backend: Backend) -> Iterator[str]:
+    """`given` is the scenario as its user wrote it, before any default was filled in."""
+    scenario = experiment.scenario
+    first = experiment.first_slot
+    last = experiment.slots - 1
+    for number, fault in enumerate(scenario.faults):
+        if not fault.strikes_in(scenario):
+            yield f"faults.{number} has no effect: agents run only in slots {first} to {last}"
+    for slot in scenario.output.message_slots:
+        if not first <= slot <= last:
+            yield f"output.message_slots: agents run in slots {first} to {last}, not in {slot}"
+
+    idle = [*_of_data(experiment), *_of_agents(experiment), *_of_links(scenario, backend)]
+    for name, keys, why in idle:
+        section: Section = getattr(given, name)
+        for key in keys:
+            if key in section.changed_keys:
+                yield f"{name}.{key} has no effect {why}"
+    if scenario.scheme.deadline_ms and backend == "mpi":
+        yield "on MPI messages take no time, so scheme.deadline_ms limits only the agents' timers"
+
+
+def _of_data(experiment: Experiment) -> Iterator[Idle]:
+    scenario, model = experiment.scenario, experiment.scenario.model
+    if not takes_degree(scenario.network.topology):
+        yield "network", ["degree"], "on this topology"
+    if experiment.is_synthetic:
+        keys = ["file_pattern", "columns", "unit", "missing", "bin_s"]
+        yield "delays", keys, "on synthetic delays"
+    if model.fit == "none" and not model.file:
+        yield "model", ["training_slots", "training_paths"], "without model.fit or model.file"
+    elif model.training == "central":
+        yield "model", ["m0", "form"], "on a trained model"
+        if experiment.is_synthetic:  # the other keys shape the delays
+            return
+        yield "model", ["gamma", "eta", "link_covariance"], "on a trained model of real delays"
+        if model.file or model.fit == "auto":
+            why = 'on real delays with model.fit = "auto" or model.file'
+            yield "model", ["sigma2", "damping"], why
+
+
+def _of_agents(experiment: Experiment) -> Iterator[Idle]:
+    policy = experiment.scenario.probing.policy
+    if policy != "greedy-nodes":
+        yield "probing", ["nodes"], f'on the policy "{policy}"'
+    if policy != "greedy-per-node":
+        yield "probing", ["paths_per_node"], f'on the policy "{policy}"'
+    if experiment.scenario.consensus.neighbours != "nearest":
+        yield "consensus", ["nearest"], 'unless neighbours = "nearest"'
+    if not experiment.acknowledges:
+        yield "consensus", ["retries", "timeout_ms"], "where nothing is acknowledged"
+
+
+def _of_links(scenario: Scenario, backend: Backend) -> Iterator[Idle]:
+    links = scenario.links
+    if not links.churn:
+        yield "links", ["churn_ms"], "without links.churn"
+    if not links.loss:
+        yield "links", ["burst_messages"], "without links.loss"
+    has_cuts = any(fault.kind in ("cut", "partition") for fault in scenario.faults)
+    if not (has_cuts or links.churn):
+        yield "links", ["reroute_ms"], "without a cut, a partition or links.churn"
+    if backend != "simpy":
+        keys = ["jitter_ms", "compute_ms", "clock_skew_ms"]
+        yield "links", keys, f"on {backend.upper()}, which does not simulate time"
+    if backend == "udp":
+        yield "links", ["bandwidth_mbps"], "on UDP, except on the waits for an answer"
