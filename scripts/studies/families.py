@@ -18,6 +18,9 @@ LIMIT = 0.01  # of error above the centralized filter's
 HOPELESS = 4  # a setting that exceeds the limit this many times over gets no further seed
 STEPS = (3, 1.5, 1, 0.5, 0.25, 0.1)
 ROUNDS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32)
+EVERY_PATH = "*probing every path*"
+NOT_REACHED = ("none", "")
+NOT_RUN = ("", "")
 SHOWN = (
     *("local", "quiet-tree, step 1.5", "quiet-tree, step 0.25", "tree on measurements"),
     *("neighbours, 1 hop", "neighbours, 4 hops", "kalman-consensus, 1 hop"),
@@ -37,16 +40,27 @@ def measure(lab):
     sweep = compared(lab, internet2)
     entries = entries_of(sweep)
     picks = {name: cheapest_within(family, LIMIT) for name, family in by_family(entries).items()}
-    column = {name: cell(e.wire_bytes, e.probe_bytes) if e else "none" for name, e in picks.items()}
-    columns = [column | {"*probing every path*": f"0 / {kb(entries[0].every_path_bytes)}"}]
-    columns += [climb(lab, by_seed) for by_seed in cases.values()]
-    rows = [[family, *(column.get(family, "") for column in columns)] for family in columns[1]]
+    on_internet2 = {
+        family: costs(entry.wire_bytes, entry.probe_bytes) if entry else NOT_REACHED
+        for family, entry in picks.items()
+    }
+    on_internet2[EVERY_PATH] = costs(0, entries[0].every_path_bytes)
+    by_case = [on_internet2, *(climb(lab, by_seed) for by_seed in cases.values())]
+    headings = ["family"]
+    for case in "Internet2", *cases:
+        headings += [f"{case}: messages", "with probes"]
+    rows = []
+    for family in by_case[1]:  # the case with loss has the most families
+        row = [family]
+        for by_name in by_case:
+            row += by_name.get(family, NOT_RUN)
+        rows.append(row)
     with paper_style():
         chart = next(chart for chart in comparison_charts(sweep) if "error-bytes" in chart.name)
         picture = png(chart.figure, 150)
     return {
         "error-bytes": Picture("Each family's error against its wire bytes, on Internet2", picture),
-        "fewest-bytes": table(["family", "Internet2", *cases], rows),
+        "fewest-bytes": table(headings, rows),
         "entries": entry_table({entry.name: entry for entry in entries}),
     }
 
@@ -74,13 +88,20 @@ def entry_table(entries):
     return table(headings, [row(entries[name]) for name in SHOWN])
 
 
-def cell(wire_bytes, probe_bytes):
+def costs(wire_bytes, probe_bytes):
+    """Return two cells in kB: the messages, and the messages with the probes."""
     sizes_bytes = wire_bytes, wire_bytes + probe_bytes
-    return " / ".join(kb(size) if size < 1e6 else significant(size / 1e3) for size in sizes_bytes)
+    return [in_kb(size) for size in sizes_bytes]
+
+
+def in_kb(size_bytes):
+    if size_bytes == 0:
+        return "0"
+    return kb(size_bytes) if size_bytes < 1e6 else significant(size_bytes / 1e3)
 
 
 def climb(lab, by_seed):
-    """Return each family's cell, for the first rung of its ladder that is within the limit."""
+    """Return each family's costs, for the first rung of its ladder that is within the limit."""
     first = by_seed[lab.seeds[0]]
     # With hops to spare, `neighbours` takes as many rounds as the graph's diameter.
     far = lab.figures({"far": first | rival("neighbours", "hops", [1000], "float32")[0]})["far"]
@@ -88,7 +109,7 @@ def climb(lab, by_seed):
     if lab.is_quick:
         families = list(left)[: None if "links.loss" in first else 1]
         left = {family: left[family][-1:] for family in families}
-    cells = dict.fromkeys(left, "none")
+    cells = dict.fromkeys(left, NOT_REACHED)
     while rungs := {family: ladder.pop(0) for family, ladder in left.items() if ladder}:
         tried = lab.outcomes({family: first | rung for family, rung in rungs.items()})
         hopeful = [family for family in rungs if excess(tried[family]) <= HOPELESS * LIMIT]
@@ -97,9 +118,9 @@ def climb(lab, by_seed):
             own = [runs[family, seed] for seed in by_seed]
             if fmean(map(excess, own)) <= LIMIT:
                 names = "wire_bytes_per_slot", "probe_bytes_per_slot"
-                cells[family] = cell(*(fmean(run.figures[name] for run in own) for name in names))
+                cells[family] = costs(*(fmean(run.figures[name] for run in own) for name in names))
                 del left[family]
-    return cells | {"*probing every path*": f"0 / {kb(far['every_path_probe_bytes'])}"}
+    return cells | {EVERY_PATH: costs(0, far["every_path_probe_bytes"])}
 
 
 def excess(outcome):
