@@ -40,10 +40,9 @@ class Mean(NamedTuple):
 
     def as_value_of(self, quantity: Quantity[Any]) -> str:
         """Write it as the tables write this quantity."""
-        write = quantity.format.in_table
-        if self.margin is None or not quantity.format.shows_interval:
-            return write(self.value)
-        return f"{write(self.value)} ± {write(self.margin)}"
+        if quantity.format.with_margin and self.margin is not None:
+            return quantity.format.with_margin(self.value, self.margin)
+        return quantity.format.in_table(self.value)
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ _OF_A_COMPARISON: Columns = [
     q.PAYLOAD_BYTES_PER_SLOT,
     replace(q.WIRE_BYTES_PER_SLOT, short_label="wire"),
     q.PROBE_BYTES_PER_SLOT,
-    replace(q.MEAN_TIME_TO_AGREE, short_label=q.MEAN_TIME_TO_AGREE.unit, unit=""),
+    replace(q.MEAN_TIME_TO_AGREE, short_label="ms", unit=""),
 ]
 _UNDER_FAULTS: Columns = [q.AVAILABILITY, q.EXACT_SHARE]
 

@@ -16,7 +16,8 @@ class Format(NamedTuple):
 
     in_sentence: Callable[[float], str]
     in_table: Callable[[float], str] = figure
-    shows_interval: bool = False  # whether a table gives a mean over seeds with its interval
+    # Writes a mean over seeds with its margin. Without it, a table shows only the mean.
+    with_margin: Callable[[float, float], str] | None = None
 
 
 def _kilobytes(count: float) -> str:
@@ -24,8 +25,12 @@ def _kilobytes(count: float) -> str:
     return f"{figure(count / 1000)} kB"
 
 
-def _ratio_in_table(ratio: float) -> str:
-    return f"{ratio:.3f}" if ratio < 10 else figure(ratio)
+def _ratio_in_table(ratio: float, margin: float | None = None) -> str:
+    """A margin is written in the same way as its ratio."""
+    write: Callable[[float], str] = "{:.3f}".format if ratio < 10 else figure
+    if margin is None:
+        return write(ratio)
+    return f"{write(ratio)} ± {write(margin)}"
 
 
 THREE_DIGITS = Format(figure)
@@ -36,7 +41,7 @@ COUNT = Format("{:,}".format)
 BYTES = Format(size, _kilobytes)  # these choose the unit, and write it
 PERCENT = Format("{:.1%}".format, "{:.1%}".format)
 FINE_PERCENT = Format("{:.2%}".format, "{:.1%}".format)
-RATIO = Format("{:,.4g}".format, _ratio_in_table, shows_interval=True)
+RATIO = Format("{:,.4g}".format, _ratio_in_table, with_margin=_ratio_in_table)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
 
 
 class Alarm(NamedTuple):
+    """A step in the delay of a link, or of one path, and when it was found."""
+
     time: float
     link: str
     change_ms: float

@@ -3,6 +3,7 @@ import re
 import pytest
 from running import ROOT, line, simulate
 
+from distkkf.report.comparison import Mean
 from distkkf.results import quantities as q
 from distkkf.results.cell import Outcome
 
@@ -53,3 +54,9 @@ def test_a_cell_holds_the_numbers_of_its_run(result):
 )
 def test_a_quantity_is_written_with_its_unit(quantity, value, text, heading):
     assert (quantity.write(value), quantity.heading) == (text, heading)
+
+
+def test_a_table_gives_only_a_ratio_its_margin_and_writes_both_alike():
+    assert Mean(9.255, 11.929).as_value_of(q.MAE_RATIO) == "9.255 ± 11.929"
+    assert Mean(10.71, 2.374).as_value_of(q.MAE_RATIO) == "10.7 ± 2.37"
+    assert Mean(2500, 100).as_value_of(q.WIRE_BYTES_PER_SLOT) == "2.5 kB"
