@@ -287,8 +287,7 @@ sockets.open_slot(0)
 shape("add", "8kbit", "2000")
 message = bytes(range(256)) * 40_000  # hours of that link's time
 sockets.send(0, 1, message)
-sockets.send(0, 1, b"one too many")
-assert sockets.has_backlog and sockets.counts["refused"] == 1
+assert sockets.has_backlog and sockets.is_sending(0) and not sockets.is_sending(1)
 shape("change", "10gbit", "1mb")
 sockets.send(1, 0, b"another agent")
 while len(sockets.inbox) < 2:
@@ -304,6 +303,26 @@ def test_a_slow_link_blocks_no_rank_and_its_backlog_is_sent_later(namespace):
     line = ["ip", "netns", "exec", namespace, sys.executable, "-c", BEHIND_A_SLOW_LINK]
     done = subprocess.run(line, capture_output=True, text=True, timeout=60)
     assert done.returncode == 0, done.stderr
+
+
+def test_what_waits_behind_a_slow_link_is_not_repeated(namespace, tmp_path):
+    """Agents take their links for a thousand times faster than this one is."""
+    if not shutil.which("tc"):
+        pytest.skip("there is no tc")
+    inside = ["ip", "netns", "exec", namespace]
+    shaping = ["root", "tbf", "rate", "1mbit", "burst", "3000", "limit", "100mb"]
+    subprocess.run([*inside, "tc", "qdisc", "add", "dev", "lo", *shaping], check=True)
+    settings = TREE | {
+        "network.topology": "gabriel/25/0",
+        "consensus.acknowledge": True,
+        "slots": 1,
+    }
+    words = flags({key: json.dumps(value) for key, value in settings.items()})
+    job = command_line("run", "--backend=udp", "--out", tmp_path, *WORDS, *words)
+    done = subprocess.run([*inside, *job], capture_output=True, text=True, timeout=TIME_LIMIT_S)
+    assert done.returncode == 0, done.stdout + done.stderr
+    real, simulated = distkkf.load_result(tmp_path), simulate(**BASE | settings)
+    assert real.summary["traffic"]["wire_bytes"] < 3 * simulated.summary["traffic"]["wire_bytes"]
 
 
 def test_the_check_of_the_simulator_counts_as_the_kernel_does_and_cleans_up(

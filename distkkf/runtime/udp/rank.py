@@ -4,6 +4,9 @@ MPI carries no agent's message. It starts the clocks together, and finds the slo
 each rank reports when none of its agents has a timer left, and the root ends the slot once two
 rounds are alike. If messages are then unaccounted for, it first waits for them a little, and
 counts those that do not come as dropped. After `links.slot_ms` no agent runs.
+
+An agent's timer waits while its packets are queued on this host, as behind a slow link. It would
+only repeat what has not left yet, and make the queue longer. Its deadline does not wait.
 """
 
 import math
@@ -25,6 +28,7 @@ from distkkf.runtime.udp.sockets import COUNTS, Address, Sockets
 _IDLE, _GO_ON, _OVER = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 3)
 # MPI has no descriptor to wait on, so a rank looks at it this often: while it works, and after.
 _LOOK_S, _LOOK_WHEN_IDLE_S = 0.05, 0.001
+_LOOK_AT_QUEUES_MS = 1.0
 _LINGER_MS = 50.0  # beyond the scenario's longest round trip
 
 Messages = Counter[tuple[int, int, int]]  # by sender, receiver and wire bytes
@@ -147,16 +151,30 @@ class UdpRank(Rank):
         for _ in range(len(inbox)):
             self._deliver(*inbox.popleft())
         # Only timers that were due at the last poll: an answer may have come since.
-        for me, session in self.host.sessions.items():
-            if session.wake_at_ms <= polled_ms and me not in self.host.down:
-                session.wake(self._now_ms())
-                self._post(me)
+        is_any_held = self._fire_timers(polled_ms)
         if inbox:
             return 0.0
+        if is_any_held:
+            return min(self._now_ms() + _LOOK_AT_QUEUES_MS, end_ms)
         timer_ms = self._next_timer_ms()
         if timer_ms < end_ms:
             return timer_ms
         return end_ms if self._sockets.has_backlog else math.inf
+
+    def _fire_timers(self, due_ms: float) -> bool:
+        """Fire those that are due by then. Return whether one is held by its agent's queue."""
+        deadline_ms = self.host.deployment.deadline_ms or math.inf
+        is_any_held = False
+        for me, session in self.host.sessions.items():
+            if session.wake_at_ms > due_ms or me in self.host.down:
+                continue
+            misses_deadline = session.wake_at_ms <= deadline_ms <= due_ms
+            if self._sockets.is_sending(me) and not misses_deadline:
+                is_any_held = True
+            else:
+                session.wake(self._now_ms())
+                self._post(me)
+        return is_any_held
 
     def _deliver(self, sender: int, me: int, message: bytes) -> None:
         wire_bytes = self._settings.wire_bytes(len(message))

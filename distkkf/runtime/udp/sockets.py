@@ -4,9 +4,11 @@ No call blocks. What the kernel has no room for, as behind a slow link, waits in
 backlog, and the rank's other agents go on.
 """
 
+import fcntl
 import resource
 import selectors
 import socket
+import termios
 from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,14 +22,13 @@ Address = tuple[str, int]
 COUNTS = (
     "packets",  # that the kernel took
     "bytes",  # of those, with IP and UDP headers
-    "refused",  # that it did not take, as behind a firewall on this host or a link that is full
+    "refused",  # that it did not take, as behind a firewall on this host, or by the slot's end
     "rejected",  # that came from no agent of the job, or were damaged
     "stale",  # from an earlier slot, repeated by the network, or out of turn
 )
 _BUFFER_BYTES = 2**22  # the kernel may grant less
 _SENDS_BETWEEN_READS = 32  # the default buffer holds about 90 full datagrams
 _READS_AT_ONCE = 256  # from one socket, so that a flood cannot stop the timers
-_BACKLOG_PACKETS = 64  # beyond these, an agent's next message is dropped as by a full queue
 _SPARE_FILES = 256
 
 
@@ -59,6 +60,16 @@ class Sockets:
     def has_backlog(self) -> bool:
         return bool(self._backlogs)
 
+    def is_sending(self, me: int) -> bool:
+        """Whether some of an agent's packets have not left this host yet."""
+        if me in self._backlogs:
+            return True
+        try:
+            queued_bytes = fcntl.ioctl(self._sockets[me], termios.TIOCOUTQ, bytes(4))
+        except OSError:  # only Linux tells
+            return False
+        return any(queued_bytes)
+
     def addresses(self) -> dict[int, Address]:
         return {me: own.getsockname() for me, own in self._sockets.items()}
 
@@ -82,12 +93,8 @@ class Sockets:
             self._end_backlog(me)
 
     def send(self, sender: int, receiver: int, message: bytes) -> None:
-        datagrams = self._framer(sender, receiver).datagrams(message)
         address = self._addresses[receiver]
-        if len(self._backlogs.get(sender, ())) >= _BACKLOG_PACKETS and not self._in_order:
-            self.counts["refused"] += len(list(datagrams))
-            return
-        for datagram in datagrams:
+        for datagram in self._framer(sender, receiver).datagrams(message):
             if sender in self._backlogs or not self._try_to_send(sender, datagram, address):
                 self._add_to_backlog(sender, datagram, address)
             self._sends += 1
