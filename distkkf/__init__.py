@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from distkkf.consensus.averaging import Averaging
     from distkkf.consensus.protocol import Agreement, Protocol, Task
     from distkkf.consensus.registry import register_protocol
-    from distkkf.errors import InputError, RunError
     from distkkf.prediction.estimator import Estimator
     from distkkf.scenario.loading import load_scenario
     from distkkf.scenario.options import Options
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from distkkf.schemes.node import Node
     from distkkf.schemes.registry import register_scheme
     from distkkf.schemes.scheme import Scheme
+    from distkkf.support.errors import InputError, RunError
     from distkkf.transport.mailbox import Wait
 
 __all__ = [
@@ -50,7 +50,7 @@ _HOMES = {
     "consensus.averaging": ("Averaging",),
     "consensus.protocol": ("Agreement", "Protocol", "Task"),
     "consensus.registry": ("register_protocol",),
-    "errors": ("InputError", "RunError"),
+    "support.errors": ("InputError", "RunError"),
     "prediction.estimator": ("Estimator",),
     "scenario.loading": ("load_scenario",),
     "scenario.options": ("Options",),

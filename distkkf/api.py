@@ -11,7 +11,6 @@ from typing import Any, cast, get_args
 
 import networkx as nx
 
-from distkkf.errors import InputError
 from distkkf.experiment.run import Progress, Run
 from distkkf.experiment.setup import OwnData
 from distkkf.results.folder import CHECKPOINT
@@ -23,6 +22,7 @@ from distkkf.scenario.arguments import check_arguments, wrong_type
 from distkkf.scenario.loading import flattened
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Backend, Scenario
+from distkkf.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

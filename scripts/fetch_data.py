@@ -17,9 +17,9 @@ import networkx as nx
 import numpy as np
 from scipy.io import loadmat
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError
 from distkkf.results.files import write_file
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError
 
 SOURCE_URL = (
     "https://raw.githubusercontent.com/bioannidis/kernelsOnGraphs/"

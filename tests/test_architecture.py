@@ -1,11 +1,12 @@
 import ast
+import re
 
 import networkx as nx
 from running import ROOT
 
 import distkkf
 
-# A package imports only those after it. The modules beside the packages come last, but for `api`.
+# A package imports only those after it.
 LAYERS = [
     "__init__",
     "__main__",
@@ -25,6 +26,7 @@ LAYERS = [
     "inputs",
     "network",
     "scenario",
+    "support",
 ]
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts): ast.parse(file.read_text())
@@ -50,8 +52,7 @@ def imports():
 
 
 def layer(name):
-    package = name.split(".")[1]
-    return LAYERS.index(package) if package in LAYERS else len(LAYERS)
+    return LAYERS.index(name.split(".")[1])
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -61,7 +62,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_imports_point_down_the_layers():
-    assert {name.split(".")[1] for name in FILES if name.count(".") > 1} <= set(LAYERS)
+    assert {name.split(".")[1] for name in FILES} == set(LAYERS)
     assert [(a, b) for a, b in imports().edges if layer(a) > layer(b)] == []
 
 
@@ -77,6 +78,15 @@ def test_no_file_tests_for_a_scheme_or_a_protocol_by_name():
         for node in ast.walk(tree):
             if isinstance(node, ast.Compare | ast.MatchValue):
                 assert not names & {getattr(part, "value", None) for part in ast.walk(node)}, file
+
+
+def test_the_manual_lists_every_package_and_names_only_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    assert [name for name in LAYERS[2:] if not re.search(rf"`{name}(\.py)?`", text)] == []
+    support = (ROOT / "distkkf" / "support").glob("[a-z]*.py")
+    assert [file.name for file in support if f"`{file.name}`" not in text] == []
+    named = re.findall(r"`([\w/]+\.py)`", text)
+    assert [name for name in named if not any((ROOT / "distkkf").rglob(name))] == []
 
 
 def test_every_public_name_loads():

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from distkkf.estimation.filter.model import link_model
 from distkkf.schemes.history import History
 from distkkf.schemes.report import Status
-from distkkf.snapshot import Context, NotStorable, Snapshot, restorer, take
+from distkkf.support.snapshot import Context, NotStorable, Snapshot, restorer, take
 from distkkf.transport.channel import Peer
 
 
@@ -76,8 +76,8 @@ def test_code_is_not_stored(value):
     "entry",
     [
         ["object", ["pathlib", "PosixPath"], {}],
-        ["object", ["distkkf.plugins", "Path"], {}],
-        ["object", ["distkkf.plugins", "load_sources"], {}],
+        ["object", ["distkkf.support.plugins", "Path"], {}],
+        ["object", ["distkkf.support.plugins", "load_sources"], {}],
         ["defaultdict", ["distkkf.schemes.cache", "Cache"], [], []],
         ["landmark", "peer", "__class__"],
         ["array", [0, 0, 8], None, "|O", [1], [8], True],

@@ -9,10 +9,10 @@ from importlib import import_module
 
 from distkkf.cli.arguments import parse_arguments
 from distkkf.cli.terminal import emit, show_traceback
-from distkkf.errors import InputError, RunError
 from distkkf.runtime.interrupt import signals_as_ctrl_c
 from distkkf.runtime.mpi.launcher import abort_launch, launched
-from distkkf.text import printable
+from distkkf.support.errors import InputError, RunError
+from distkkf.support.text import printable
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 _WAIT_FOR_RANK_0_S, _WAIT_FOR_OUTPUT_S = 2.0, 0.2
@@ -64,7 +64,7 @@ def _with_file(message: str, scenario: object) -> str:
 
 def _explain(error: Exception) -> tuple[str, str]:
     """With a plug-in in use the mistake may be the user's, who then needs to see where it is."""
-    from distkkf.plugins import in_use, users_traceback
+    from distkkf.support.plugins import in_use, users_traceback
 
     where = "\n".join(getattr(error, "__notes__", ()))  # an error on another rank has its own
     if isinstance(error, RunError):

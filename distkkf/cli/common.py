@@ -17,7 +17,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from distkkf.cli.terminal import emit
 from distkkf.scenario.loading import load_scenario, parse_setting
 from distkkf.scenario.schema import Scenario
-from distkkf.text import printable
+from distkkf.support.text import printable
 
 _TOML_LINE = re.compile(
     rb"""\[+ *[A-Za-z"][\w." ]*\]+ *(#|$)|(?!"?sep=)[A-Za-z"][\w."]*\s*=(?!>)"""

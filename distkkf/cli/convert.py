@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from distkkf.cli.common import is_scenario, read_scenario, say
-from distkkf.errors import InputError
 from distkkf.inputs.load import DEFAULT_TOPOLOGY
 from distkkf.inputs.read import read_records
 from distkkf.inputs.topology import load_topology, origin_of
@@ -19,7 +18,8 @@ from distkkf.scenario.loading import load_scenario, parse_setting
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
 from distkkf.scenario.toml_text import read_toml
-from distkkf.text import counted, inert, place
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, inert, place
 
 
 def execute(arguments: Namespace) -> bool:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from distkkf.errors import InputError
 from distkkf.runtime.mpi.job import difference, join
 from distkkf.runtime.mpi.world import World
+from distkkf.support.errors import InputError
 
 _NAMES = {"command": "the command", "scenario": "the scenario", "settings": "--set"}
 

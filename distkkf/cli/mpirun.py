@@ -13,8 +13,8 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from distkkf.errors import InputError
 from distkkf.runtime.mpi.launcher import find_mpirun
+from distkkf.support.errors import InputError
 
 _ROOT_VARIABLES = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM")
 _GENTLE_SIGNALS = 2  # to stop after the slot, and to give the slot up

@@ -8,7 +8,6 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from distkkf.cli.common import progress_bar, read_scenario, say
-from distkkf.errors import InputError
 from distkkf.inputs.read import read_records
 from distkkf.prediction.advance import advance
 from distkkf.prediction.findings import Findings
@@ -30,7 +29,8 @@ from distkkf.results.folder import (
 from distkkf.results.lock import locked
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
-from distkkf.text import counted
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted
 
 _FILES = (ESTIMATES, ALARMS, NEXT_PROBES)
 

@@ -4,7 +4,6 @@ from argparse import Namespace
 from pathlib import Path
 
 from distkkf.cli.common import say
-from distkkf.errors import InputError
 from distkkf.report.run_page import write_run_report
 from distkkf.report.style import users_style
 from distkkf.report.sweep_page import write_sweep_report
@@ -12,6 +11,7 @@ from distkkf.report.sweep_tables import write_latex_table
 from distkkf.results.folder import PLAN, REPORT, SUMMARY, Folder
 from distkkf.results.run import read_run
 from distkkf.results.sweep_plan import load_sweep
+from distkkf.support.errors import InputError
 
 
 def execute(arguments: Namespace) -> bool:

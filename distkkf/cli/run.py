@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from distkkf.cli.mpirun import hand_over
-from distkkf.errors import InputError
 from distkkf.runtime.mpi.launcher import launched
+from distkkf.support.errors import InputError
 
 # Rank 0 checks the input too, but by then a mistyped count has started that many processes.
 _RANKS_STARTED_UNCHECKED = 16

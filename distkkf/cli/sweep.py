@@ -15,11 +15,11 @@ from distkkf.results.sweep_table import Grid, Sweep
 from distkkf.runtime.interrupt import stop_on_signal
 from distkkf.runtime.mpi.launcher import launched
 from distkkf.scenario.schema import Scenario
+from distkkf.support.text import counted
 from distkkf.sweeps.grid import parse_grid
 from distkkf.sweeps.pool import Worker, local_workers
 from distkkf.sweeps.ranks import rank_workers, serve_cells
 from distkkf.sweeps.store import Store
-from distkkf.text import counted
 
 _MOST_ROWS, _MOST_PROBLEMS = 30, 5
 

@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from typing import TextIO
 
-from distkkf.text import printable
+from distkkf.support.text import printable
 
 
 def emit(stream: TextIO | None, line: str) -> None:

@@ -19,11 +19,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.decoding import Decoder
 from distkkf.consensus.matrix_rounds import MatrixRounds
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.consensus.stopping import FAILED, REACHED, Stopping
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 

@@ -15,8 +15,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats, Mask
 from distkkf.transport.datagrams import DatagramMailbox, Pacing
 from distkkf.transport.mailbox import Conversation
 

@@ -18,11 +18,11 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Combinations, Task
-from distkkf.frozen import frozen
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
+from distkkf.support.frozen import frozen
 from distkkf.transport.encoding import Encoding, Float64
 from distkkf.transport.mailbox import Conversation, Wait
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from distkkf.arrays import Mask
+from distkkf.support.arrays import Mask
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 

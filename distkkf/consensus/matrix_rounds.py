@@ -13,8 +13,8 @@ from itertools import islice
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import Task
+from distkkf.support.arrays import Floats
 from distkkf.transport.encoding import Encoding, Float64
 from distkkf.transport.mailbox import Conversation, Wait
 

@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.datagram import Iterate
-from distkkf.errors import InputError
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.options import Options, Promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.errors import InputError
 from distkkf.transport.encoding import ENCODINGS, Encoding
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.whole_numbers import WholeNumbers

@@ -1,7 +1,7 @@
 """The protocols, by name."""
 
 from distkkf.consensus.protocol import Protocol
-from distkkf.plugins import Registry
+from distkkf.support.plugins import Registry
 
 PROTOCOLS: Registry[Protocol] = Registry(
     "consensus.protocol", Protocol, "PROTOCOL", "distkkf.consensus", "distkkf.consensus.protocols"

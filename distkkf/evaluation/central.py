@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.baselines.factorisation import Factorisation
 from distkkf.estimation.baselines.simple import (
     Baseline,
@@ -31,6 +30,7 @@ from distkkf.estimation.probing.adaptive import ProbeMemory
 from distkkf.estimation.training.learning import Learning, Window
 from distkkf.evaluation.scores import Scores
 from distkkf.scenario.schema import OutputSettings
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _ALWAYS = ("kriging", "last_value", "mean", "ewma")
 

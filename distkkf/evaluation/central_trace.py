@@ -8,7 +8,6 @@ record, as when a crash moves its probes, computes the slots that it skipped and
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.evaluation.central import (
     Central,
@@ -18,7 +17,8 @@ from distkkf.evaluation.central import (
     Measurements,
     Trained,
 )
-from distkkf.frozen import frozen
+from distkkf.support.arrays import Floats
+from distkkf.support.frozen import frozen
 
 _OVERHEAD_BYTES = 1500  # what keeping a slot takes beyond its arrays
 

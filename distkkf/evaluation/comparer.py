@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.filter.model import Model
 from distkkf.evaluation.path_blocks import PathBlocks
 from distkkf.schemes.report import Prediction
+from distkkf.support.arrays import Floats, Mask
 
 
 class Comparison(NamedTuple):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 # The median comes from a histogram. A bin is a float32 without its last ten bits, and so 0.012 %
 # wide. The first bin holds all below 2⁻³⁰ ms, and counts as zero.

@@ -10,7 +10,7 @@ from distkkf.estimation.filter.model import Model
 from distkkf.results.failure_kind import FailureKind
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Report, Shortfall, Status
-from distkkf.text import listed, quoted
+from distkkf.support.text import listed, quoted
 
 
 class Failure(NamedTuple):

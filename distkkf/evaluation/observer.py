@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.evaluation.central import Central, CentralSlot, Measurements
 from distkkf.evaluation.central_trace import TracedCentral
@@ -19,6 +18,7 @@ from distkkf.evaluation.tolerance_check import Deviations, ToleranceCheck, worst
 from distkkf.runtime.driver import SlotResult
 from distkkf.schemes.checker import Partitions
 from distkkf.schemes.report import Report
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _ALIKE_MS = 1e-6
 _OTHER_SCORES = (

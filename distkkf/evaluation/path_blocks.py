@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.route_variances import RouteVariances
 from distkkf.estimation.filter.step import DenseStep
 from distkkf.runtime.mpi.team import Team
+from distkkf.support.arrays import Floats, Mask
 
 _CHUNK_PATHS = 256  # few enough for a chunk of 500 predictions to stay in the processor's cache
 PATHS_WORTH_DIVIDING = 20_000

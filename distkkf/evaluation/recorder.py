@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.arrays import Floats
 from distkkf.estimation.monitoring.uncertainty import UNCERTAINTY_ROWS
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.links.traffic import BY_AGENT, TOTALS, agent_load
 from distkkf.runtime.message_log import MESSAGE_FIELDS
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Status
+from distkkf.support.arrays import Floats
 
 Shapes = dict[str, tuple[tuple[int, ...], Any]]  # name: (one slot's shape, its blank value)
 

@@ -8,7 +8,6 @@ agents are checked against that twin, and scored against the filter on the true 
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.monitoring.tracker import Tracker
@@ -18,6 +17,7 @@ from distkkf.estimation.training.learning import Learning
 from distkkf.runtime.driver import SlotResult
 from distkkf.schemes.checker import Checker, ObservedSlot, Partition, Partitions
 from distkkf.schemes.scheme import Scheme
+from distkkf.support.arrays import Floats, Ints, Mask
 
 
 class Reference:

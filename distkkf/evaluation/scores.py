@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.filter.kalman import forecast_ms
 from distkkf.estimation.filter.model import Model
 from distkkf.evaluation.errors import Errors
+from distkkf.support.arrays import Floats, Mask
 
 _Z_95 = 1.959964
 

@@ -22,7 +22,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.model import Model
 from distkkf.evaluation import failures
 from distkkf.evaluation.exemptions import FaultExemptions
@@ -32,7 +31,8 @@ from distkkf.scenario.schema import Scenario
 from distkkf.schemes.checker import Checker
 from distkkf.schemes.report import Report, Status
 from distkkf.schemes.scheme import AsRun, Scheme
-from distkkf.text import counted
+from distkkf.support.arrays import Floats
+from distkkf.support.text import counted
 
 # An agent that heard nothing is off by up to N times a delay. This many times that is a blow-up.
 _DIVERGED = 100

@@ -5,7 +5,6 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.experiment.summary import installed_versions, plugin_versions
 from distkkf.results.checkpoint import Checkpoint, checkpoint_content, read_checkpoint
 from distkkf.results.files import Content
@@ -22,6 +21,7 @@ from distkkf.results.run import RunRecord, claim_folder, read_arrays, read_run, 
 from distkkf.scenario.loading import flattened, to_toml
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.scheme import Scheme
+from distkkf.support.errors import InputError
 
 SHORTEST_INTERVAL_S, LONGEST_INTERVAL_S = 2.0, 25.0
 _SHARE_OF_TIME = 0.02  # that saving may take, unless the longest interval asks for more

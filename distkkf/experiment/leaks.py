@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import RunError
 from distkkf.experiment.forked import NoAnswer, forked
 from distkkf.experiment.shared_variables import ADVICE, GENERATORS, SharedVariables
 from distkkf.experiment.tape import Outputs, Tape, record, replay
 from distkkf.runtime.deployment import Deployment
-from distkkf.text import quoted
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import RunError
+from distkkf.support.text import quoted
 
 MOST_SLOTS = 20
 BROKE_OFF = "the check for leaks broke off, so it has shown nothing"

@@ -2,7 +2,6 @@
 
 import psutil
 
-from distkkf.errors import InputError
 from distkkf.estimation.filter.structured import packed_size
 from distkkf.estimation.training import fit_bytes
 from distkkf.evaluation.recorder import array_bytes
@@ -10,6 +9,7 @@ from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
 from distkkf.runtime.free_memory import free_in_process_bytes, free_on_host_bytes
 from distkkf.schemes.scheme import Sizes
+from distkkf.support.errors import InputError
 
 _INTERPRETER_BYTES = 150e6
 # Covariances held at once: the model's three, and the steps of the agents and the reference.

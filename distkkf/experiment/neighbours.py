@@ -6,13 +6,13 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError, suggest
 from distkkf.experiment.setup import Experiment
 from distkkf.inputs.topology import ARCS, read_neighbour_pairs
 from distkkf.network.neighbours import NeighbourGraph
-from distkkf.notices import TakenAsTwoWay
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.notices import TakenAsTwoWay
 
 Pairs = list[tuple[int, int]]
 

@@ -1,14 +1,14 @@
 """Reads and checks all of a run's input, so that nothing is refused after long work."""
 
-from distkkf.errors import InputError
 from distkkf.experiment.idle_settings import idle_settings
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.memory import check_memory
 from distkkf.experiment.resolve import check_for_ranks, check_for_scheme
 from distkkf.experiment.setup import Experiment, OwnData
-from distkkf.plugins import forget_files
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Backend, Scenario
+from distkkf.support.errors import InputError
+from distkkf.support.plugins import forget_files
 
 
 def prepare(

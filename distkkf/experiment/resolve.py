@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distkkf.errors import InputError, suggest
 from distkkf.estimation.training.measurements import (
     FEWEST_SLOTS_TO_FIT,
     LEAST_SLOTS,
@@ -18,6 +17,7 @@ from distkkf.runtime.udp.frames import LEAST_MTU_BYTES
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Backend, Scenario
 from distkkf.schemes.scheme import Scheme
+from distkkf.support.errors import InputError, suggest
 
 _SYNTHETIC_SLOTS = 200
 _PROBES = 30

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from distkkf.arrays import Floats
 from distkkf.experiment.checkpoints import Checkpointer
 from distkkf.experiment.leaks import MOST_SLOTS, check_for_leaks
 from distkkf.experiment.observing import new_observer
@@ -35,7 +34,8 @@ from distkkf.runtime.mpi.world import World
 from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.runtime.udp.rank import UdpRank
 from distkkf.scenario.schema import Backend, Scenario
-from distkkf.snapshot import Context, NotStorable, restorer, take
+from distkkf.support.arrays import Floats
+from distkkf.support.snapshot import Context, NotStorable, restorer, take
 
 Progress = Callable[[int, int], None]  # slots done, slots in all
 

@@ -9,8 +9,6 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
-from distkkf.errors import InputError
 from distkkf.estimation.filter.model import Model, link_model, path_model
 from distkkf.estimation.filter.structured import StructuredModel
 from distkkf.estimation.filter.synthetic import synthetic_delays
@@ -40,7 +38,9 @@ from distkkf.runtime.links.network import Links
 from distkkf.scenario.pins import check_pins, current_pins, pinned
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import scheme_of
-from distkkf.text import counted, quoted
+from distkkf.support.arrays import Floats, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, quoted
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from zlib import crc32
 import numpy as np
 from scipy.sparse import issparse
 
-from distkkf.text import listed
+from distkkf.support.text import listed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 ADVICE = (

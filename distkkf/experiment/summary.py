@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.digests import code_digest
 from distkkf.evaluation.observer import Observer
 from distkkf.evaluation.recorder import TRAFFIC, Recorder
 from distkkf.experiment.layout import Layout
@@ -21,7 +20,8 @@ from distkkf.runtime.links.traffic import agent_load
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import SCHEMES
 from distkkf.schemes.scheme import Scheme
-from distkkf.text import counted
+from distkkf.support.digests import code_digest
+from distkkf.support.text import counted
 
 _PACKAGES = ("distkkf", "numpy", "scipy", "networkx", "simpy", "mpi4py", "topohub")
 _version = cache(version)  # a library stays as it was imported

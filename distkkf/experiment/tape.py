@@ -9,12 +9,12 @@ from zlib import crc32
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.host import Host
 from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.report import Report
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Outgoing
 
 

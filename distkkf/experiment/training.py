@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.probing.plan import training_probes
 from distkkf.estimation.training.overlap import find_training
 from distkkf.results.model_file import StoredModel
-from distkkf.text import counted
+from distkkf.support.arrays import Floats, Mask
+from distkkf.support.text import counted
 
 
 @dataclass(frozen=True, eq=False)

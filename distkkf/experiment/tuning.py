@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, RandomStream, generator
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.setup import Experiment
-from distkkf.notices import TunedToEdge
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.runtime.simulated.driver import SimulatedDriver
 from distkkf.scenario.options import parse_options
 from distkkf.scenario.schema import LinkSettings
+from distkkf.support.arrays import Floats, Ints, RandomStream, generator
+from distkkf.support.notices import TunedToEdge
 from distkkf.transport.mailbox import Lossless
 
 _MOST_SLOTS = 300

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
+from distkkf.support.arrays import Floats, Ints
 
 _QUOTED = re.compile(r' *"([^"]*)"')
 _PLAIN = r"^-?[0-9]{1,40}(\.[0-9]{1,40})?$"

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
+from distkkf.support.arrays import Floats, Ints, Mask
 
 HOUR_S = 3600
 _DISORDER_S = 600  # how much later than its successor a row of an ordered log may be

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.inputs.table import MAX_TABLE_MB
-from distkkf.text import place, printable, read_bytes
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, printable, read_bytes
 
 _PACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,

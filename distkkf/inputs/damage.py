@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from distkkf.errors import InputError
-from distkkf.text import counted, place
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, place
 
 # The shares of lines that may be skipped. A table's odd rows may be sound ones in another
 # notation, such as with a decimal comma, so fewer of those pass.

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.legends import parse_legend
 from distkkf.inputs.formats.pandas_csv import heading_of
 from distkkf.inputs.records import Records
 from distkkf.network.names import clean_name, loose_name, split_path
 from distkkf.scenario.arguments import wrong_type
-from distkkf.text import quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import quoted
 
 FRAME = "the DataFrame"
 

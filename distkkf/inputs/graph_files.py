@@ -9,12 +9,12 @@ from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
-from distkkf.errors import InputError
 from distkkf.inputs.compressed import unpacked
 from distkkf.inputs.graphs import adjacency, edge_list, link_table, repetita, rocketfuel, sndlib
 from distkkf.inputs.graphs.cells import split_cells
 from distkkf.inputs.table import MAX_TABLE_MB
-from distkkf.text import decode, place, printable, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import decode, place, printable, quoted
 
 MAX_GRAPH_FILE_MB = 50
 

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from distkkf.network.names import unify_spellings
-from distkkf.text import listed
+from distkkf.support.text import listed
 
 
 def one_spelling(counts: Counter[str], where: str, warnings: list[str]) -> dict[str, str]:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError, suggest
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import having, read_table
 from distkkf.network.names import clean_name
-from distkkf.text import place, quoted
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import place, quoted
 
 MAX_COVARIANCE_LINKS = 10_000
 

@@ -12,7 +12,7 @@ from distkkf.inputs.headings import (
     parse_heading,
     parse_unit,
 )
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 Attributes = Mapping[Any, Any]
 

@@ -9,8 +9,6 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError, suggest
 from distkkf.inputs.frames import as_array, check_same_paths, column_names
 from distkkf.inputs.read import read_records
 from distkkf.inputs.routes import Routes, read_routes, routing_of
@@ -23,7 +21,9 @@ from distkkf.network.shortest import shortest_routes
 from distkkf.network.stand_ins import IS_STAR, overlay_graph, path_latencies_ms, star_graph
 from distkkf.scenario.arguments import wrong_type
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import counted, listed, place
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import counted, listed, place
 
 DEFAULT_TOPOLOGY = "topozoo/Abilene"
 MAX_PATHS = 1_000_000

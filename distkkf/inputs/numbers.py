@@ -9,12 +9,12 @@ from itertools import compress
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError
 from distkkf.inputs.arrow import Texts
 from distkkf.inputs.headings import MS_PER_UNIT, parse_unit
 from distkkf.inputs.table import Table
-from distkkf.text import listed, quoted
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import listed, quoted
 
 _MISSING = re.compile(r"|\*+|#?n/?a|[+-]?(nan|inf|infinity|∞)|null|none|nat|<na>")
 _PROBABLY_MISSING = re.compile(r"[-?.—]+|time ?out|lost|unreachable|#[a-z/0]+[!?]")

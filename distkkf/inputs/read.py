@@ -10,8 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError
-from distkkf.file_sets import files_of, is_set
 from distkkf.inputs.compressed import unpacked
 from distkkf.inputs.delays.file import File, FileSet, NoDelaysError
 from distkkf.inputs.delays.long import read_long
@@ -44,7 +42,9 @@ from distkkf.inputs.frames import FRAME, frame_text, in_order_of
 from distkkf.inputs.records import Records
 from distkkf.inputs.table import NoRowsError, Table
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import counted, listed, place, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.file_sets import files_of, is_set
+from distkkf.support.text import counted, listed, place, quoted
 
 _JSON_READERS = (
     atlas.read_json,

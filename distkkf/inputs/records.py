@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.network.names import Pair
+from distkkf.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from distkkf.inputs.table import Table, having, read_table
 from distkkf.network.names import Pair, listed_paths, unify_spellings
 from distkkf.network.network import Routing
-from distkkf.text import counted, place, quoted
+from distkkf.support.text import counted, place, quoted
 
 Routes = dict[Pair, list[str]]  # each path's links, in the file's order
 

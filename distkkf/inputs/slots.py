@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError
 from distkkf.inputs.records import Records
 from distkkf.inputs.trace import TimeGrid, Trace
-from distkkf.text import counted
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted
 
 MAX_SLOTS = 10_000_000
 MAX_TRACE_VALUES = 100_000_000

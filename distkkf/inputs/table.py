@@ -17,14 +17,14 @@ from statistics import median_low
 
 import numpy as np
 
-from distkkf.arrays import Ints, Mask
-from distkkf.errors import InputError
 from distkkf.inputs.arrow import clean_body
 from distkkf.inputs.damage import MOST_OF_A_TABLE, Damaged, is_cut, report_damage, torn_names
 from distkkf.inputs.headings import parse_heading, parse_unit
 from distkkf.inputs.host_names import one_spelling
 from distkkf.network.names import Pair
-from distkkf.text import counted, listed, place, quoted, read_text
+from distkkf.support.arrays import Ints, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, listed, place, quoted, read_text
 
 MAX_TABLE_MB = 250
 MAX_TITLE_ROWS = 50

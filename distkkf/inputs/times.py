@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
-from distkkf.errors import InputError
 from distkkf.inputs.clock_change import HOUR_S, in_row_order, repeated_hour_s
 from distkkf.inputs.damage import MOST_OF_A_TABLE, report_damage
 from distkkf.inputs.headings import CLOCK_MS_PER_UNIT, parse_heading
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import Table, in_order_of_appearance
 from distkkf.inputs.zones import offsets_s, without_zone, zone_in
-from distkkf.text import quoted
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import quoted
 
 _DAY_S = 86_400
 _SPREADSHEET_EPOCH_DAYS = 25_569  # 1 January 1970

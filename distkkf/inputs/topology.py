@@ -12,7 +12,6 @@ from typing import NamedTuple
 import networkx as nx
 import topohub
 
-from distkkf.errors import InputError, suggest
 from distkkf.inputs.graph_files import from_node_link, read_graph_file
 from distkkf.inputs.link_values import (
     TAIL,
@@ -25,9 +24,10 @@ from distkkf.inputs.link_values import (
 from distkkf.network.generated import ORIGIN
 from distkkf.network.names import Pair, clean_name
 from distkkf.network.network import DEFAULT_LATENCY_MS, FIBRE_KM_PER_MS
-from distkkf.notices import TakenAsTwoWay
 from distkkf.scenario.arguments import wrong_type
-from distkkf.text import counted, listed, place, quoted
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.notices import TakenAsTwoWay
+from distkkf.support.text import counted, listed, place, quoted
 
 MAX_NODES = 100_000
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
-from distkkf.errors import InputError
 from distkkf.inputs.headings import MS_PER_UNIT
 from distkkf.network.names import Pair, clean_name, listed_paths, split_path
-from distkkf.text import counted, figure, quoted
+from distkkf.support.arrays import Floats, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, figure, quoted
 
 Markers = Sequence[float | str]
 

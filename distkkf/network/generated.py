@@ -12,9 +12,9 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from distkkf.arrays import Floats, RandomStream, generator
-from distkkf.errors import InputError, suggest
-from distkkf.text import quoted
+from distkkf.support.arrays import Floats, RandomStream, generator
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import quoted
 
 PREFIX = "generated/"
 ORIGIN = "distkkf_origin"  # the graph's attribute that holds its name

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from distkkf.text import listed
+from distkkf.support.text import listed
 
 Pair = tuple[str, str]  # a path's source and target
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from distkkf.arrays import Floats, Ints, Mask
-from distkkf.frozen import freeze, frozen_property
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.frozen import freeze, frozen_property
 
 _HOP_COST_US = 10
 

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
+from distkkf.support.arrays import Floats, Ints
 
 DEFAULT_LATENCY_MS = 1.0
 FIBRE_KM_PER_MS = 200.0

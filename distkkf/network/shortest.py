@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError
 from distkkf.network.names import Pair
 from distkkf.network.network import Routing
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError
 
 MAX_ROUTE_LINKS = 50_000_000  # the ones in R
 

@@ -6,10 +6,10 @@ from statistics import fmean, median
 import networkx as nx
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.network.names import Pair, hosts_of
 from distkkf.network.network import DEFAULT_LATENCY_MS
-from distkkf.text import listed
+from distkkf.support.arrays import Floats
+from distkkf.support.text import listed
 
 IS_STAR = "is_star"  # the attribute that marks a star_graph
 

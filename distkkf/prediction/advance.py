@@ -5,7 +5,6 @@ The step is pure, so a call that fails leaves the stream as it was.
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.estimation.monitoring.monitor import ProbedSlot
 from distkkf.estimation.training.measurements import LEAST_SLOTS
 from distkkf.estimation.training.schedule import FitSchedule
@@ -17,6 +16,7 @@ from distkkf.prediction.stream import Call, Stream
 from distkkf.prediction.training import MOST_SLOTS, train
 from distkkf.results.estimates import Estimates
 from distkkf.scenario.schema import Scenario
+from distkkf.support.errors import InputError
 
 # A stream keeps the latest estimates for reports: at most so many slots, and slots × paths.
 _RECENT_SLOTS, _RECENT_VALUES = 240, 100_000

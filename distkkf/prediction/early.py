@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.monitoring.monitor import ProbedSlot
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _USUAL_SLOTS = 20  # the latest so many tell what is usual
 _LEAP_SPACINGS = 10  # a leap is so many times the usual spacing of the slots with a row

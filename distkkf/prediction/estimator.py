@@ -11,7 +11,6 @@ import networkx as nx
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from distkkf.errors import InputError
 from distkkf.inputs.frames import column_names
 from distkkf.inputs.read import read_records
 from distkkf.inputs.records import Records
@@ -25,7 +24,8 @@ from distkkf.results.estimates import Estimate, Estimates
 from distkkf.results.lock import locked
 from distkkf.scenario.arguments import check_arguments
 from distkkf.scenario.schema import Scenario
-from distkkf.text import quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import quoted
 
 _LEAST_EPOCH_S = 1e8  # in 1973; a smaller time is a slot's number
 

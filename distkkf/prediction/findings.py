@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.baselines.simple import LastValue, MovingAverage
 from distkkf.network.names import listed_paths
 from distkkf.prediction.stream import Stream
 from distkkf.results.estimates import Estimates
-from distkkf.text import counted, figure
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.text import counted, figure
 
 _MOST_ALARM_LINES = 5
 _COLUMNS = ("delay_ms", "typical_ms")

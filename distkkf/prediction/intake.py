@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
-from distkkf.errors import InputError
 from distkkf.estimation.monitoring.monitor import ProbedSlot
 from distkkf.estimation.monitoring.wild import is_error_code
 from distkkf.inputs.records import Records
@@ -27,7 +25,9 @@ from distkkf.prediction.slots import (
     with_gaps,
 )
 from distkkf.prediction.stream import Call, Stream
-from distkkf.text import counted
+from distkkf.support.arrays import Floats, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted
 
 LONGEST_ESTIMATED_GAP = 1000  # slots
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.monitoring.monitor import Monitor, ProbedSlot, SlotOutcome
@@ -10,6 +9,7 @@ from distkkf.prediction.remarks import Measurement
 from distkkf.prediction.routes import Paths
 from distkkf.prediction.training import Training
 from distkkf.results.estimates import LAYERS, Alarm, Estimates
+from distkkf.support.arrays import Floats, Ints
 
 
 class Output:

@@ -10,7 +10,7 @@ from distkkf.estimation.training.measurements import LEAST_SLOTS
 from distkkf.inputs.records import Records
 from distkkf.inputs.trace import TimeGrid
 from distkkf.prediction.slots import OpenSlot
-from distkkf.text import counted, listed, quoted
+from distkkf.support.text import counted, listed, quoted
 
 UNTRAINED = (
     f"fewer than {LEAST_SLOTS} slots hold a measurement, so the model is untrained: "

@@ -7,7 +7,6 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.estimation.monitoring.alarms import Jump, Suspects
 from distkkf.inputs.routes import Routes, read_routes, routing_of
 from distkkf.inputs.topology import load_topology, origin_of
@@ -17,7 +16,8 @@ from distkkf.network.network import Routing
 from distkkf.network.shortest import shortest_routes
 from distkkf.results.estimates import Alarm
 from distkkf.scenario.schema import Scenario
-from distkkf.text import counted, place
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, place
 
 # With no routes, all that paths are known to share is their ends.
 _FROM_HOST, _TO_HOST = "paths from {}", "paths to {}"

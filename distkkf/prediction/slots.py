@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
-from distkkf.errors import InputError
 from distkkf.estimation.monitoring.monitor import ProbedSlot
 from distkkf.inputs.records import Records
 from distkkf.inputs.slots import to_trace
 from distkkf.inputs.trace import TimeGrid
 from distkkf.network.names import Pair
-from distkkf.text import counted
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted
 
 # A mistyped time that far ahead would make every later measurement come too late.
 _MOST_SLOTS_AHEAD = 100_000

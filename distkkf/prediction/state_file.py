@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError, RunError
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.monitoring.alarms import Watch
 from distkkf.estimation.monitoring.monitor import Monitor, ProbedSlot
@@ -22,6 +20,8 @@ from distkkf.prediction.training import Training
 from distkkf.results.estimates import LAYERS, Alarm, Estimates
 from distkkf.results.files import flush_names, write_file
 from distkkf.results.model_file import Arrays, checked_array, model_arrays, model_of, read_arrays
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError, RunError
 
 FORMAT = 2
 

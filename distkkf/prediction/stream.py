@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.monitoring.monitor import Monitor, ProbedSlot
 from distkkf.estimation.training.progress import Progress
 from distkkf.prediction.routes import Paths, Router
@@ -13,6 +12,7 @@ from distkkf.prediction.slots import OpenSlot
 from distkkf.prediction.training import Training
 from distkkf.results.estimates import Estimates
 from distkkf.scenario.schema import Scenario
+from distkkf.support.arrays import Floats, Mask
 
 _SILENT_ROUNDS = 20  # a round is as many probes as there are paths
 _MOST_DEFAULT_PROBES = 30

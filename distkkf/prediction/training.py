@@ -10,8 +10,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.lone_steps import lone_in_trace
 from distkkf.estimation.monitoring.monitor import Monitor, ProbedSlot
@@ -24,7 +22,9 @@ from distkkf.estimation.training.shared_links import shared_links
 from distkkf.estimation.training.untrained import untrained_model
 from distkkf.prediction.routes import Paths
 from distkkf.runtime.free_memory import free_in_process_bytes, free_on_host_bytes
-from distkkf.text import size
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError
+from distkkf.support.text import size
 
 MOST_SLOTS = 1000
 NEVER = -1

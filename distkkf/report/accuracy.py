@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Ints
 from distkkf.report.path_series import Series, series_figure
 from distkkf.report.scales import count_along_x, finite, fit_scale
 from distkkf.report.style import BLUE, COLOURS, INK, Chart, new_figure, panels_across, plot_label
@@ -14,6 +13,7 @@ from distkkf.report.verdict import PREDICTORS
 from distkkf.results import quantities as q
 from distkkf.results.folder import PATHS_FIGURE
 from distkkf.results.run import RunRecord
+from distkkf.support.arrays import Ints
 
 _MOST_POINTS = 60
 _MOST_METRICS = 6

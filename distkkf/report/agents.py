@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from distkkf.arrays import Floats
 from distkkf.report.scales import count_along_x, decades, finite, power_of_ten
 from distkkf.report.style import (
     BLUE,
@@ -26,6 +25,7 @@ from distkkf.report.style import (
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.schemes.report import Status
+from distkkf.support.arrays import Floats
 
 _STATES = {
     Status.AGREED: ("agreed", "#dcecf7"),

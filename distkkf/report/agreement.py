@@ -20,7 +20,7 @@ from distkkf.report.style import (
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.schema import Fault
-from distkkf.text import counted, listed, quoted
+from distkkf.support.text import counted, listed, quoted
 
 _FAULT_COLOURS = {"crash": GREY, "cut": ORANGE, "partition": PINK, "slow": GREEN}
 _MOST_FAULTS_NAMED = 8

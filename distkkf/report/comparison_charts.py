@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FixedLocator, LogLocator, NullFormatter, NullLocator
 
-from distkkf.arrays import Floats
 from distkkf.report.comparison import Entry, Mean, by_family, efficient, entries_of, on_same_probes
 from distkkf.report.line_labels import label_lines
 from distkkf.report.scales import count_along_x, fit_scale
@@ -18,6 +17,7 @@ from distkkf.results import quantities as q
 from distkkf.results.declarations import Quantity
 from distkkf.results.folder import SWEEP_FIGURE
 from distkkf.results.sweep_table import Sweep
+from distkkf.support.arrays import Floats
 
 _MARKERS = "osD^v<>PX"
 _RATIO_TICKS = (0.1, 0.5, 0.9, 0.99, 1, 1.01, 1.03, 1.1, 1.3, 2, 4, 10, 30, *np.logspace(2, 8, 7))

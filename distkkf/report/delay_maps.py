@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from distkkf.arrays import Floats, Mask
 from distkkf.report.scales import count_along_x, finite
 from distkkf.report.style import Chart, map_colours, new_figure, panels_across
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
+from distkkf.support.arrays import Floats, Mask
 
 # About what a printed panel resolves.
 _MOST_PATHS = 400

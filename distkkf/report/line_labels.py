@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from scipy import ndimage
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.report.style import freeze_layout
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _POINTS_PER_INCH = 72
 _PADDING_PT = 2

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import Bbox
 
-from distkkf.arrays import Floats, Ints
 from distkkf.report.style import GREY, INK, Chart, figure_width_in, plot_label
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
-from distkkf.text import counted, size
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.text import counted, size
 
 _EVEN_SHARE = 0.9  # if every link has this share of the busiest one's bytes, a map has one colour
 _MOST_LABELS = 60

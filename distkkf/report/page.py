@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distkkf.report.style import Chart, Style, freeze_layout, paper_style
 from distkkf.results.folder import REPORT, Folder, figure_file
-from distkkf.text import printable
+from distkkf.support.text import printable
 
 
 def write_page(

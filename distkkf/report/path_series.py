@@ -10,8 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from distkkf.arrays import Floats
 from distkkf.report.style import BLUE, GREY, INK, RED, new_figure, panels_across, plot_label
+from distkkf.support.arrays import Floats
 
 MOST_SLOTS = 120  # that a panel resolves
 _LAST_DATE_S = 2e11  # Matplotlib's dates end with the year 9999

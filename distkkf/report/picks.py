@@ -17,7 +17,7 @@ from distkkf.report.comparison import (
 from distkkf.results import quantities as q
 from distkkf.results.folder import SHARED
 from distkkf.results.sweep_table import Sweep, as_text
-from distkkf.text import size
+from distkkf.support.text import size
 
 Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
 

@@ -4,14 +4,14 @@ from importlib.metadata import version
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.prediction.findings import Findings
 from distkkf.prediction.stream import Call
 from distkkf.report.page import write_page
 from distkkf.report.prediction_chart import paths_chart
 from distkkf.results.folder import Folder
 from distkkf.scenario.loading import to_toml
-from distkkf.text import counted, figure
+from distkkf.support.arrays import Floats
+from distkkf.support.text import counted, figure
 
 _MOST_ALARMS = 20
 _MOST_PATHS = 10

@@ -17,7 +17,7 @@ from distkkf.results.cell import Standing
 from distkkf.results.declarations import Quantity
 from distkkf.results.folder import Folder
 from distkkf.results.sweep_table import Sweep
-from distkkf.text import counted
+from distkkf.support.text import counted
 
 _MOST_ROWS = 500
 _MOST_PROBLEMS = 20

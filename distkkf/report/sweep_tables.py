@@ -21,7 +21,7 @@ from distkkf.results import quantities as q
 from distkkf.results.declarations import BYTES, Quantity
 from distkkf.results.folder import LATEX_TABLE, Folder
 from distkkf.results.sweep_table import PRESET, Setting, Sweep, as_text
-from distkkf.text import figure
+from distkkf.support.text import figure
 
 Columns = list[Quantity[Any]]
 

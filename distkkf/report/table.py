@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rich.cells import cell_len
 
-from distkkf.text import printable
+from distkkf.support.text import printable
 
 _WIDEST_CELL = 48
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from distkkf.report.style import BLUE, GREY, RED, Chart, legend_above, new_figure, plot_label
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
-from distkkf.text import counted
+from distkkf.support.text import counted
 
 _MOST_MESSAGES = 1500
 _MOST_NAMES = 30

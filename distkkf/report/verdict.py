@@ -6,7 +6,7 @@ from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.run import RunRecord
 from distkkf.scenario.schema import Scenario
-from distkkf.text import counted, figure, listed, size
+from distkkf.support.text import counted, figure, listed, size
 
 PREDICTORS = {
     "kriging": "one-slot kriging",

@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel
 
-from distkkf.notices import TunedToEdge
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Number, Quantity, Summary
 from distkkf.results.failure_kind import FailureKind
 from distkkf.results.run import RunRecord
+from distkkf.support.notices import TunedToEdge
 
 
 class Standing(StrEnum):

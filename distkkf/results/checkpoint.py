@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.results.files import Content
-from distkkf.snapshot import Bytes, Snapshot
+from distkkf.support.errors import InputError
+from distkkf.support.snapshot import Bytes, Snapshot
 
 FORMAT = 1
 

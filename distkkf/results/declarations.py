@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from distkkf.text import figure, size
+from distkkf.support.text import figure, size
 
 Summary = dict[str, Any]  # as in summary.json
 Number = int | float | None  # None if it does not exist, or is not finite

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.arrays import Floats
 from distkkf.network.names import Pair
-from distkkf.text import inert
+from distkkf.support.arrays import Floats
+from distkkf.support.text import inert
 
 
 class Estimate(NamedTuple):

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from distkkf.errors import InputError
-from distkkf.file_sets import files_of
+from distkkf.support.errors import InputError
+from distkkf.support.file_sets import files_of
 
 Content = str | bytes | Callable[[BinaryIO], None]
 

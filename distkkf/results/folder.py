@@ -13,9 +13,6 @@ from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 
-from distkkf.digests import file_digest
-from distkkf.errors import InputError
-from distkkf.file_sets import MANIFEST
 from distkkf.results.files import (
     Content,
     check_writable,
@@ -25,6 +22,9 @@ from distkkf.results.files import (
     write_file,
 )
 from distkkf.results.lock import acquire
+from distkkf.support.digests import file_digest
+from distkkf.support.errors import InputError
+from distkkf.support.file_sets import MANIFEST
 
 # Of a run
 SUMMARY = "summary.json"

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distkkf.errors import InputError
 from distkkf.results.files import check_writable, remove_drafts
+from distkkf.support.errors import InputError
 
 _WAIT_S = 60.0
 _RETRY_S = 0.05

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError, suggest
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.structured import StructuredModel, packed, structured_basis
 from distkkf.results.files import write_file
-from distkkf.text import counted, listed
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import counted, listed
 
 FORMAT = 2  # the newest
 # A dense model keeps the first format, so that earlier releases open it.

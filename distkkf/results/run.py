@@ -13,7 +13,6 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.errors import InputError
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.files import Content
@@ -34,7 +33,8 @@ from distkkf.results.upgrade import upgrade_arrays, upgrade_summary
 from distkkf.scenario.loading import load_scenario, to_toml
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
-from distkkf.text import inert
+from distkkf.support.errors import InputError
+from distkkf.support.text import inert
 
 FORMAT = 1
 

@@ -11,12 +11,12 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, StringConstraints, ValidationError
 
-from distkkf.errors import InputError
 from distkkf.results.cell import PENDING, Outcome
 from distkkf.results.folder import PLAN, cell_file
 from distkkf.results.sweep_table import Grid, Sweep
 from distkkf.results.upgrade import upgrade_cell, upgrade_families
-from distkkf.text import place
+from distkkf.support.errors import InputError
+from distkkf.support.text import place
 
 FORMAT = 1
 

@@ -12,7 +12,7 @@ from typing import Any
 from distkkf.results import quantities as q
 from distkkf.results.cell import Outcome, Standing
 from distkkf.results.declarations import Quantity
-from distkkf.text import inert, listed, printable
+from distkkf.support.text import inert, listed, printable
 
 PRESET = "entry"  # the axis whose values name presets
 

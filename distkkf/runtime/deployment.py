@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Ints
 from distkkf.runtime.links.network import Links
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import LinkSettings
 from distkkf.schemes.context import CommonKnowledge
 from distkkf.schemes.scheme import Scheme
-from distkkf.snapshot import Context
+from distkkf.support.arrays import Ints
+from distkkf.support.snapshot import Context
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.runtime.links.effects import FaultEffects
 from distkkf.runtime.links.traffic import Traffic
 from distkkf.runtime.message_log import MessageLog
 from distkkf.schemes.report import Report
-from distkkf.snapshot import Snapshot
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.snapshot import Snapshot
 
 
 @dataclass(frozen=True)

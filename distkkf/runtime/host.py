@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.frozen import freeze
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult, StoredAgents
 from distkkf.runtime.links.faults import PacketFaults
@@ -15,7 +13,9 @@ from distkkf.runtime.message_log import MessageLog
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.cache import Cache
 from distkkf.schemes.context import NodeContext
-from distkkf.snapshot import Context, restorer, take
+from distkkf.support.arrays import Floats
+from distkkf.support.frozen import freeze
+from distkkf.support.snapshot import Context, restorer, take
 from distkkf.transport.mailbox import Outgoing
 
 _AGENTS_TRACED = 9

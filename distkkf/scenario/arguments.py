@@ -5,8 +5,8 @@ from numbers import Integral
 from os import PathLike
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.scenario.schema import Scenario
+from distkkf.support.errors import InputError
 
 _FILE = str | PathLike
 _EXPECTED: dict[

@@ -12,7 +12,6 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from distkkf.errors import InputError, suggest
 from distkkf.scenario.arguments import check_arguments
 from distkkf.scenario.keys import (
     advice_on_unknown,
@@ -25,7 +24,8 @@ from distkkf.scenario.keys import (
 from distkkf.scenario.pins import input_files, plugin_file
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS, PLUGIN_KEYS, Scenario
 from distkkf.scenario.toml_text import Key, check_escapes, read_toml
-from distkkf.text import place, printable, quoted
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import place, printable, quoted
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any, Literal, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from distkkf.errors import InputError, suggest
 from distkkf.scenario.schema import Section
-from distkkf.text import printable, quoted
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import printable, quoted
 
 Promise = Literal["exact", "eventual", "near"]
 

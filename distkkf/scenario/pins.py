@@ -6,10 +6,10 @@ A result's scenario pins every input. So it repeats its run, or is refused.
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from distkkf.digests import file_digest, input_digest
-from distkkf.errors import InputError
 from distkkf.scenario.schema import Scenario
-from distkkf.text import place
+from distkkf.support.digests import file_digest, input_digest
+from distkkf.support.errors import InputError
+from distkkf.support.text import place
 
 FROM_PYTHON = "python"  # the pin of an input that was passed as an object
 

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError
-from distkkf.text import place, printable, quoted, read_text
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, printable, quoted, read_text
 
 MAX_SCENARIO_MB = 10
 

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from distkkf.arrays import Floats, Ints
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.schemes.checked_node import CheckedNode
 from distkkf.schemes.context import NodeContext
@@ -17,6 +16,7 @@ from distkkf.schemes.node import Node
 from distkkf.schemes.plugin_checks import as_prediction
 from distkkf.schemes.report import Report, Status
 from distkkf.schemes.steps import SlotEnd, Step
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.membership import Membership, PeerMemory

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distkkf.frozen import frozen
+from distkkf.support.frozen import frozen
 
 T = TypeVar("T")
 

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distkkf.arrays import Ints
-from distkkf.errors import RunError
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.node import GIVEN_EACH_SLOT, Node
 from distkkf.schemes.plugin_checks import check_sends, checked_talk, explain
+from distkkf.support.arrays import Ints
+from distkkf.support.errors import RunError
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.deferred import DeferredFilter
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory
 from distkkf.estimation.probing.plan import ProbePlan
 from distkkf.schemes.report import Report, Shortfall
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _NOTHING_TAKEN = np.empty(0, int), np.empty(0)
 

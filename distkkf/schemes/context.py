@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
@@ -19,6 +18,7 @@ from distkkf.schemes.cache import Cache
 from distkkf.schemes.fit import Fit
 from distkkf.schemes.history import History
 from distkkf.schemes.report import Report
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.channel import Timeouts
 from distkkf.transport.datagrams import Pacing
 from distkkf.transport.mailbox import Lossless

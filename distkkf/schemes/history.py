@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Ints
+from distkkf.support.arrays import Ints
 
 _HISTORY = struct.Struct("<QQ")
 

@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, RandomStream, generator
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.filter.model import Model
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.schemes.cache import Cache
 from distkkf.schemes.context import CommonKnowledge, NodeContext
 from distkkf.schemes.plugin_checks import as_metric, as_prediction
+from distkkf.support.arrays import Floats, Ints, RandomStream, generator
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 T = TypeVar("T")

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.protocol import Task
 from distkkf.consensus.protocols.tree import Tree
 from distkkf.estimation.filter.kalman import Filter, State
@@ -24,6 +23,7 @@ from distkkf.schemes.context import NodeContext
 from distkkf.schemes.history import History
 from distkkf.schemes.repair import Repair, SharedStateNode, fingerprint
 from distkkf.schemes.scheme import Scheme, Sizes
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.errors import RunError
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.schemes.report import Prediction
+from distkkf.support.errors import RunError
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
 _CLOCK = ("now_ms", "end_ms", "sleep", "listen")

@@ -1,8 +1,8 @@
 """The schemes, by name."""
 
-from distkkf.plugins import Registry
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.scheme import Scheme
+from distkkf.support.plugins import Registry
 
 SCHEMES: Registry[Scheme] = Registry(
     "scheme.name", Scheme, "SCHEME", "distkkf.schemes", "distkkf.schemes.rivals"

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import Any, NamedTuple
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.model import Model
+from distkkf.support.arrays import Floats
 
 
 class Status(IntEnum):

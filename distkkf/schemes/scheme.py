@@ -3,19 +3,19 @@
 from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, ClassVar, NamedTuple, get_args
 
-from distkkf.arrays import Ints
-from distkkf.errors import InputError, SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.quantiser import Quantiser
 from distkkf.estimation.training.learning import Learning
-from distkkf.plugins import users_classes
 from distkkf.scenario.options import Options, Promise, check_promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings, Delivery, SchemeSettings
 from distkkf.schemes import node
 from distkkf.schemes.agent import Agent
 from distkkf.schemes.checker import Checker, DatagramChecker
 from distkkf.schemes.context import NodeContext
+from distkkf.support.arrays import Ints
+from distkkf.support.errors import InputError, SettingsClash
+from distkkf.support.plugins import users_classes
 
 # The keys of [consensus] that hold for every scheme.
 _GENERAL_KEYS = {"tolerance_ms", "neighbours", "nearest", "share_steps", "delivery"}

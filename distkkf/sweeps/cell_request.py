@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from distkkf.consensus.registry import PROTOCOLS
-from distkkf.errors import InputError
-from distkkf.plugins import Registry
 from distkkf.scenario.schema import PLUGIN_KEYS, Scenario
 from distkkf.schemes.registry import SCHEMES
+from distkkf.support.errors import InputError
+from distkkf.support.plugins import Registry
 
 
 class _PackedClass(NamedTuple):

@@ -5,7 +5,6 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distkkf.errors import InputError, suggest
 from distkkf.experiment.faults import will_have_faults
 from distkkf.results.folder import PLAN
 from distkkf.results.sweep_plan import read_plan
@@ -13,9 +12,10 @@ from distkkf.results.sweep_table import PRESET, Grid
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import scheme_of
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import place, quoted
 from distkkf.sweeps.families import Family, Settings, read_families
 from distkkf.sweeps.grid import make_grid
-from distkkf.text import place, quoted
 
 STANDARD = Path(__file__).with_name("standard.toml")
 UNDER_FAULTS = Path(__file__).with_name("faults.toml")

@@ -7,14 +7,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from distkkf.errors import InputError, SettingsClash, suggest
 from distkkf.results.sweep_table import as_text
 from distkkf.scenario.loading import anchored, flattened, with_overrides
 from distkkf.scenario.schema import Scenario
 from distkkf.scenario.toml_text import Key, read_toml
 from distkkf.schemes.registry import scheme_of
+from distkkf.support.errors import InputError, SettingsClash, suggest
+from distkkf.support.text import counted, place, printable, quoted
 from distkkf.sweeps.grid import make_grid
-from distkkf.text import counted, place, printable, quoted
 
 Settings = dict[str, Any]  # by dotted key
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.results.sweep_table import Grid
 from distkkf.scenario.loading import parse_setting, plain, with_overrides
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import scheme_of
-from distkkf.text import printable, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import printable, quoted
 
 _MOST_CELLS = 100_000
 

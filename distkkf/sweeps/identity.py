@@ -5,12 +5,12 @@ import json
 from contextlib import suppress
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.experiment.summary import installed_versions, plugin_versions
 from distkkf.scenario.loading import flattened
 from distkkf.scenario.pins import check_pins, current_pins, input_files, pinned
 from distkkf.scenario.schema import PLUGIN_KEYS, Scenario
 from distkkf.schemes.registry import scheme_of
+from distkkf.support.errors import InputError
 
 _WITHOUT_EFFECT = {"output.report", "output.per_agent", "output.array_budget_mb"}
 

@@ -4,8 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from distkkf.errors import InputError
-from distkkf.file_sets import is_set
 from distkkf.results.cell import PENDING, Outcome
 from distkkf.results.files import write_file
 from distkkf.results.folder import (
@@ -26,11 +24,13 @@ from distkkf.runtime.interrupt import stop_on_signal
 from distkkf.scenario.loading import to_toml
 from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
+from distkkf.support.errors import InputError
+from distkkf.support.file_sets import is_set
+from distkkf.support.text import listed, place
 from distkkf.sweeps.cell_request import CellRequests
 from distkkf.sweeps.grid import scenarios_of
 from distkkf.sweeps.identity import Identities
 from distkkf.sweeps.pool import Worker, run_cells
-from distkkf.text import listed, place
 
 _TABLE_PAUSE_S_PER_CELL = 0.002  # or a huge grid would spend its time on rewriting the table
 _FIRST_PREVIEW_S = 20  # a sweep that is over by then is drawn only once

@@ -7,14 +7,14 @@ import sys
 import threading
 from functools import partial
 
-from distkkf.errors import InputError, RunError
 from distkkf.evaluation.shared_work import SharedWork
 from distkkf.experiment.forked import NoAnswer, forked
 from distkkf.experiment.run import Run
 from distkkf.experiment.setup import OwnData
-from distkkf.plugins import in_use, users_traceback
 from distkkf.results.cell import Outcome
 from distkkf.scenario.loading import with_overrides
+from distkkf.support.errors import InputError, RunError
+from distkkf.support.plugins import in_use, users_traceback
 from distkkf.sweeps.cell_request import CellRequest
 
 _KEEP_NO_ARRAYS = {"output.per_agent": False, "output.array_budget_mb": 0.001}

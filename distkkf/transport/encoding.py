@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 _HAS_GAPS = 0x80  # in a packed message's first byte, which also counts its layers
 _MOST_LAYERS = 9  # enough for delta8 to exhaust a float64

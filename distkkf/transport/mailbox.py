@@ -21,8 +21,8 @@ from zlib import crc32
 
 import numpy as np
 
-from distkkf.errors import RunError
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.support.errors import RunError
 
 TAG_BYTES = 4
 _SHORTEST_TICK_MS = 0.1

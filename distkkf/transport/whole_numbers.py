@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 _LOST = 4
 _WORDS_KEPT = 1024

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from distkkf.report.style import new_figure, paper_style
-from distkkf.text import figure
+from distkkf.support.text import figure
 from studies.lab import QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, table
 

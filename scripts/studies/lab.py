@@ -13,10 +13,10 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from distkkf.digests import code_digest, file_digest
 from distkkf.experiment.summary import installed_versions
 from distkkf.results.cell import Outcome
 from distkkf.results.files import write_file
+from distkkf.support.digests import code_digest, file_digest
 from studies import jobs
 
 ROOT = Path(__file__).resolve().parents[2]

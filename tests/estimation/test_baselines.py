@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array, eye_array
 from small_models import GRAM, LINKS, PATHS, PROPAGATION_MS, ROUTING, trace_ms
 
-from distkkf.errors import InputError
 from distkkf.estimation.baselines.factorisation import Factorisation
 from distkkf.estimation.baselines.simple import (
     LastValue,
@@ -17,6 +16,7 @@ from distkkf.estimation.baselines.simple import (
 )
 from distkkf.estimation.baselines.vivaldi import Vivaldi
 from distkkf.estimation.baselines.wavelets import Wavelets, diffusion_operator, diffusion_wavelets
+from distkkf.support.errors import InputError
 
 NOTHING = np.empty(0, dtype=int), np.empty(0)
 ENDS = np.nonzero(~np.eye(6, dtype=bool))

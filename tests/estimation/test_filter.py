@@ -21,11 +21,11 @@ from small_models import (
     trace_ms,
 )
 
-from distkkf.errors import RunError
 from distkkf.estimation.filter.kalman import Filter, Step, forecast_ms, forecast_variances_ms2
 from distkkf.estimation.filter.model import link_model, path_model
 from distkkf.estimation.filter.route_variances import RouteVariances
 from distkkf.network.shortest import shortest_routes
+from distkkf.support.errors import RunError
 
 MODELS = {
     "random walk": random_model(1),

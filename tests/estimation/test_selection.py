@@ -9,7 +9,6 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csr_array
 from small_models import LINKS, OWNER, PATHS, ROUTING, joint_covariance, random_model
 
-from distkkf.arrays import RandomStream, generator
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import link_model, path_model
 from distkkf.estimation.probing import selection
@@ -20,6 +19,7 @@ from distkkf.estimation.probing.selection import (
     greedy_paths_per_node,
     weighted_paths,
 )
+from distkkf.support.arrays import RandomStream, generator
 
 SYMMETRIC = link_model(ROUTING, gamma=1, eta=0.01, m0=100, sigma2=0.01)
 POLICIES = ["random", "fixed", "greedy", "greedy-nodes", "greedy-per-node"]

@@ -22,7 +22,6 @@ from small_models import (
 )
 from structured_models import unpacked
 
-from distkkf.errors import InputError
 from distkkf.estimation.baselines.simple import LastValue, TrainingMean
 from distkkf.estimation.filter.model import link_model, path_model
 from distkkf.estimation.probing.plan import ProbePlan
@@ -30,6 +29,7 @@ from distkkf.estimation.training import components, dense, fit_auto, fit_paper
 from distkkf.estimation.training.likelihood import left_out_errors_ms
 from distkkf.estimation.training.progress import Tally
 from distkkf.estimation.training.structured import fit_structured
+from distkkf.support.errors import InputError
 
 FITS = {"paper": partial(fit_paper, sigma2=0.01), "auto": fit_auto, "structured": fit_structured}
 TARGET = np.array([target for source in range(6) for target in range(6) if target != source])

@@ -5,10 +5,10 @@ from datetime import datetime
 import pytest
 from delay_samples import IN_SECONDS, ROWS, T0, assert_same, input_of, read_rows, table
 
-from distkkf.errors import InputError
 from distkkf.inputs.load import load_network
 from distkkf.inputs.read import read_records
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 
 def wide(*headings):

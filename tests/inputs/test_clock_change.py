@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from delay_samples import read_rows
 
-from distkkf.errors import InputError
+from distkkf.support.errors import InputError
 
 CHANGE_S = 1_729_990_800  # 2024-10-27T01:00Z, when Berlin's clocks went from 03:00 to 02:00
 ORDERS = {

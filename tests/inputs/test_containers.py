@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from delay_samples import assert_same, expected_rows, input_of, read_rows
 
-from distkkf.errors import InputError
+from distkkf.support.errors import InputError
 
 ROWS = expected_rows("parquet")
 LONG = pd.DataFrame(ROWS, columns=["time", "source", "target", "rtt"])

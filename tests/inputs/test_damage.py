@@ -10,9 +10,9 @@ from probe_logs import read_rows as read_estimates
 
 import distkkf
 from distkkf.cli import main
-from distkkf.errors import InputError
 from distkkf.inputs.read import read_records
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 T0 = 1_709_287_200
 HOSTS = {"seat": "192.0.2.2", "chic": "192.0.2.3"}

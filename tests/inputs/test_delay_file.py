@@ -5,10 +5,10 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkkf.errors import InputError
 from distkkf.inputs import table
 from distkkf.inputs.load import load_network
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 WIDE = "slot,a->b,b->a\n0,1.5,2\n1,,-0.25\n2,1200.5,4\n"
 EXPECTED = [[1.5, 2], [nan, -0.25], [1200.5, 4]]

@@ -8,7 +8,7 @@ from delay_samples import assert_same, expected_rows, input_of, read_rows
 
 import distkkf
 from distkkf.cli import main
-from distkkf.errors import InputError
+from distkkf.support.errors import InputError
 from distkkf.sweeps.identity import Identities
 
 T0 = 1_709_287_200

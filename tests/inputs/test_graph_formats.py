@@ -6,8 +6,8 @@ from random import Random
 import pytest
 from running import ROOT
 
-from distkkf.errors import InputError
 from distkkf.inputs.topology import load_topology
+from distkkf.support.errors import InputError
 
 SAMPLES = {
     "rocketfuel": ROOT / "tests/samples/topology-rocketfuel/latencies.intra",

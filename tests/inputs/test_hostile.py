@@ -14,14 +14,14 @@ import numpy as np
 import pytest
 from delay_samples import DELAY_SAMPLES, SETTINGS, assert_same, expected_rows, input_of, read_rows
 
-from distkkf import file_sets
-from distkkf.errors import InputError
 from distkkf.inputs import compressed
 from distkkf.inputs.delays import file as delay_file
 from distkkf.inputs.delays import reading
 from distkkf.inputs.formats import json_text, parquet, workbook
 from distkkf.inputs.read import read_records
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support import file_sets
+from distkkf.support.errors import InputError
 
 ROUNDS = int(os.environ.get("DISTKKF_FUZZ_ROUNDS", "25"))
 BINARY = ("gzip", "parquet", "xlsx", "grafana-utf16")

@@ -4,10 +4,10 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distkkf.errors import InputError
 from distkkf.inputs.link_covariance import read_link_covariance
 from distkkf.inputs.load import load_network
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 TRIANGLE = "source,target,latency_ms\na,b,1\nb,c,2\na,c,9\n"
 ROUTES = "source,target,links\n"

@@ -3,7 +3,7 @@
 import pytest
 from delay_samples import read_rows
 
-from distkkf.errors import InputError
+from distkkf.support.errors import InputError
 
 T0 = 1_709_287_200
 ADDRESSES = {"b": "192.0.2.2", "c": "192.0.2.3"}

@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 from delay_samples import ROWS, assert_same, read_rows, table
 
-from distkkf.errors import InputError
 from distkkf.inputs.routes import read_routes
+from distkkf.support.errors import InputError
 
 DELAY = {"delay": "Wert"}
 ENDS = {"source": "von", "target": "nach"}

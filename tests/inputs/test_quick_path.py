@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from distkkf.errors import InputError
 from distkkf.inputs import arrow, table
 from distkkf.inputs.read import read_records
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 DRAW = random.Random(0)
 BODY = [f"{60 * (k // 2)},{'ab'[k % 2]},{'ba'[k % 2]},{DRAW.uniform(5, 50)!r}" for k in range(30)]

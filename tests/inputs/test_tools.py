@@ -5,9 +5,9 @@ import json
 import pytest
 from delay_samples import assert_same, expected_rows, input_of, read_rows
 
-from distkkf.errors import InputError
 from distkkf.inputs.load import load_network
 from distkkf.scenario.schema import DelaySettings
+from distkkf.support.errors import InputError
 
 T0 = 1_709_287_200
 

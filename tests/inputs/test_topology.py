@@ -3,8 +3,8 @@ import json
 import networkx as nx
 import pytest
 
-from distkkf.errors import InputError
 from distkkf.inputs.topology import load_topology, read_neighbour_pairs, topohub_keys
+from distkkf.support.errors import InputError
 
 GML = """graph [
   node [ id 0 label "Zürich" Longitude 0 Latitude 0 ]

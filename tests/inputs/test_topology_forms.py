@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from distkkf.cli import main
-from distkkf.errors import InputError
 from distkkf.inputs.topology import load_topology, read_neighbour_pairs
+from distkkf.support.errors import InputError
 
 NAMES = {
     "letters": "a b c d e",

@@ -9,8 +9,8 @@ from small_models import LINKS, ROUTING, dense_basis, random_model
 from structured_models import random_structured_model, unpacked
 
 from distkkf.cli import main
-from distkkf.errors import InputError
 from distkkf.results.model_file import StoredModel, load_model, save_model
+from distkkf.support.errors import InputError
 
 # Written by the first release. Never write it again: every later release must open it.
 FORMAT_1 = Path(__file__).parents[1] / "released/model-format-1.npz"

@@ -11,12 +11,12 @@ import psutil
 import pytest
 
 import distkkf
-from distkkf.errors import InputError, RunError
 from distkkf.experiment.prepare import prepare
 from distkkf.runtime.udp.addresses import LOOPBACK, Site, address_of, this_site
 from distkkf.runtime.udp.frames import Framer, Unused
 from distkkf.runtime.udp.reach import Reach
 from distkkf.runtime.udp.sockets import Sockets
+from distkkf.support.errors import InputError, RunError
 
 SECRET = bytes(range(32))
 MODEL = random.Random(0).randbytes(137_000)

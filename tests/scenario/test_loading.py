@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distkkf.errors import InputError
 from distkkf.scenario.loading import load_scenario, parse_setting, to_toml, with_overrides
 from distkkf.scenario.schema import Scenario
+from distkkf.support.errors import InputError
 
 TEXT = "seed = 3  # Zürich\n[model]\ngamma = 1.5\n"
 

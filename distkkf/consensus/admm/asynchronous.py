@@ -17,8 +17,8 @@ import struct
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Protocol, Task
+from distkkf.support.arrays import Floats
 from distkkf.transport.encoding import Encoding
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 

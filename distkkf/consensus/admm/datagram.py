@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.datagram import Iterate
+from distkkf.support.arrays import Floats
 
 
 class LossTolerantAdmm(Iterate):

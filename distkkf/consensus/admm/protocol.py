@@ -6,7 +6,6 @@ from itertools import repeat
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.admm.asynchronous import run_asynchronously
 from distkkf.consensus.admm.datagram import LossTolerantAdmm
 from distkkf.consensus.admm.rounds import AdmmState, admm_round
@@ -14,9 +13,10 @@ from distkkf.consensus.admm.tuning import tune
 from distkkf.consensus.averaging import Averaging
 from distkkf.consensus.datagram import Iterate
 from distkkf.consensus.protocol import Agreement, Task
-from distkkf.frozen import frozen
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
+from distkkf.support.frozen import frozen
 from distkkf.transport.mailbox import Conversation
 
 # With stale values, as much relaxation as suits rounds would overshoot.

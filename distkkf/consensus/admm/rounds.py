@@ -18,7 +18,7 @@ Only the sum of a node's z_vj is used. So it keeps that times ρ, as z_v, howeve
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 
 class AdmmState(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 _TEST_VECTORS = 3
 _TEST_ACCURACY = 1e-9

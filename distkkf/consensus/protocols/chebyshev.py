@@ -11,10 +11,10 @@ from itertools import count
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocols.gossip import Gossip
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
 
 
 class Chebyshev(Gossip):

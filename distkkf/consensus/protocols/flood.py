@@ -9,9 +9,9 @@ import struct
 
 import numpy as np
 
-from distkkf.arrays import Mask
 from distkkf.consensus.protocol import Agreement, Protocol, Task
-from distkkf.frozen import frozen_property
+from distkkf.support.arrays import Mask
+from distkkf.support.frozen import frozen_property
 from distkkf.transport.mailbox import Conversation, Wait
 
 

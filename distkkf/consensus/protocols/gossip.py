@@ -5,10 +5,10 @@ from itertools import repeat
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.averaging import Averaging
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
 
 
 class Gossip(Averaging):

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.datagram import Iterate
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 _LEAST_WEIGHT = 1e-12  # below this, an agent that hears nothing keeps what it has

@@ -12,11 +12,11 @@ from functools import cache
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import Task
 from distkkf.consensus.protocols.tree import Tree
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 

@@ -4,8 +4,8 @@ With the measurements as payload, each value crosses each of the N - 1 edges onc
 least that can inform every agent.
 """
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import Agreement, Protocol, Task
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 

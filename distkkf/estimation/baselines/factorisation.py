@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.baselines.simple import Contest, PathAverages
+from distkkf.support.arrays import Floats, Ints
 
 
 class Recall(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lstsq, qr
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
+from distkkf.support.arrays import Floats, Ints
 
 # G holds small integers: a singular value this far below the largest is a rounded zero.
 _RANK_TOLERANCE = 1e-10

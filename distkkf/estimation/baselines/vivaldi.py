@@ -13,8 +13,8 @@ from itertools import product
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.baselines.simple import Contest
+from distkkf.support.arrays import Floats, Ints
 
 # The first of each is used until the probes prefer another.
 _DIMENSIONS = (8, 4, 2)

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError, RunError
 from distkkf.estimation.baselines.simple import spanning_rows
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError, RunError
 
 MOST_UNKNOWNS = 2500  # paths × window
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
+from distkkf.support.arrays import Floats, Ints
 
 
 class DeferredFilter:

@@ -23,10 +23,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import Step
-from distkkf.frozen import frozen
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.frozen import frozen
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import Step
+from distkkf.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

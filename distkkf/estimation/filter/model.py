@@ -21,9 +21,9 @@ from operator import itemgetter
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.route_variances import RouteVariances
-from distkkf.frozen import freeze, frozen_property
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.frozen import freeze, frozen_property
 
 # Below this many entries of H X, one product beats gathering path by path.
 _SMALL_PRODUCT = 200_000

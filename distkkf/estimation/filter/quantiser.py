@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
+from distkkf.support.arrays import Floats, Ints
 
 
 class Quantiser(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
+from distkkf.support.arrays import Floats, Ints
 
 _BUCKETS_A_ROUTE = 32  # a parent that loses its bucket to another is not found, which costs time
 _ROUTES_AT_ONCE = 4096

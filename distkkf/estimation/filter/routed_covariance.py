@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.sparse import csr_array, diags_array
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.symmetric import factor_innovation_covariance, inverse_triangle
+from distkkf.support.arrays import Floats
 
 _ROUTES_AT_ONCE = 1024
 # A pivot below this much for each route is zero. LAPACK's own bound lets rounding pass as a pivot.

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.routed_covariance import routed_covariance
 from distkkf.estimation.filter.structured import StructuredModel
 from distkkf.estimation.filter.symmetric import factor_innovation_covariance, subtract_gram
+from distkkf.support.arrays import Floats, Ints
 
 
 class Step(ABC):

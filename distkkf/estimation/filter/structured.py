@@ -18,9 +18,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model, from_upper_triangle, upper_triangle
-from distkkf.frozen import frozen_property
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.frozen import frozen_property
 
 _UPPER_OF_A_BLOCK = [0, 0, 1], [0, 1, 1]
 

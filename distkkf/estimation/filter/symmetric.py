@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from distkkf.arrays import Floats
-from distkkf.errors import RunError
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import RunError
 
 _MIRROR_BLOCK = 128
 _BELOW_DIAGONAL = np.tri(_MIRROR_BLOCK, k=-1, dtype=bool)

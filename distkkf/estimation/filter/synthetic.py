@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, RandomStream, generator
+from distkkf.support.arrays import Floats, RandomStream, generator
 
 
 def synthetic_delays(

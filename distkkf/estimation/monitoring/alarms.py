@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array, hstack
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.monitoring.typical import row_medians
-from distkkf.frozen import freeze
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.frozen import freeze
 
 _VOTING_PROBES, _LEVEL_PROBES, _LEAST_LEVEL_PROBES = 5, 11, 3
 _JITTER_PROBES = 32

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.left_out import LeftOut
-from distkkf.frozen import freeze
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.frozen import freeze
 
 _COVERAGES = np.array([0.5, 0.95])
 _GAUSSIAN_QUANTILES = ndtri(0.5 + _COVERAGES / 2)

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.monitoring.alarms import Suspects, Watch
 from distkkf.estimation.monitoring.wild import MOST_Z, REPEAT_SHARE, is_huge, widest_usual_gap_ms
+from distkkf.support.arrays import Floats, Ints, Mask
 
 # Two paths show the same step if neither's is less than this share of the other's.
 _SAME_STEP_SHARE = 0.5

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
@@ -15,6 +14,7 @@ from distkkf.estimation.monitoring.tracker import Tracker
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.monitoring.wild import wild_in_slot
 from distkkf.estimation.probing.adaptive import ProbeMemory, adaptive_paths
+from distkkf.support.arrays import Floats, Ints, Mask
 
 
 class ProbedSlot(NamedTuple):

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from operator import call
 from typing import Any, ClassVar, Self
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.probing.adaptive import ProbeMemory
+from distkkf.support.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
-from distkkf.frozen import freeze
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.frozen import freeze
 
 _VOTERS = 4
 _RECENT_VALUES = 5

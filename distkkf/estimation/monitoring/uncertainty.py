@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
 from distkkf.estimation.filter.left_out import LeftOut
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.monitoring.intervals import Calibration, Intervals
 from distkkf.estimation.monitoring.typical import Typical
+from distkkf.support.arrays import Floats, Mask
 
 UNCERTAINTY_ROWS = ("typical", *Intervals._fields)
 

@@ -6,8 +6,8 @@ value that repeats is a step: lone_steps.py says whether other paths share it.
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.left_out import LeftOut
+from distkkf.support.arrays import Floats, Ints, Mask
 
 MOST_Z = 30.0
 REPEAT_SHARE = 0.3  # of its error: a probe this near to the path's last one repeats it

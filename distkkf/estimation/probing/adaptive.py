@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.probing.selection import weighted_paths
-from distkkf.frozen import freeze
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.frozen import freeze
 
 _AGED_SHARE = 0.25  # of the probes, rounded up
 _SURPRISE_RATE = 0.2

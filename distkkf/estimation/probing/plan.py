@@ -10,13 +10,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask, RandomStream, generator
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory, adaptive_paths
 from distkkf.estimation.probing.selection import greedy_nodes, greedy_paths, greedy_paths_per_node
-from distkkf.frozen import frozen
 from distkkf.scenario.schema import Policy
+from distkkf.support.arrays import Floats, Ints, Mask, RandomStream, generator
+from distkkf.support.frozen import frozen
 
 _DRAWS_REMEMBERED, _MOST_PATHS_REMEMBERED = 8192, 128  # up to about 10 MB
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
+from distkkf.support.arrays import Floats, Ints, Mask
 
 # Scores this close, relatively, are tied, and the lowest index wins. Symmetry makes exact ties
 # common; the margin is far above rounding, so that every host resolves them alike.

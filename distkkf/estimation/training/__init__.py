@@ -5,7 +5,6 @@ The result is the prior at slot 0. Run the filter over the training slots before
 
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.components import MOST_GAIN_ENTRIES
 from distkkf.estimation.training.dense import fit_dense
@@ -13,6 +12,7 @@ from distkkf.estimation.training.measurements import MOST_DENSE_PATHS
 from distkkf.estimation.training.paper import fit_paper
 from distkkf.estimation.training.progress import Progress
 from distkkf.estimation.training.structured import fit_structured
+from distkkf.support.arrays import Floats, Ints
 
 __all__ = ["fit_auto", "fit_bytes", "fit_paper", "is_structured"]
 

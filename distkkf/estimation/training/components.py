@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array, eye_array, hstack
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.likelihood import Evidence, evidence
 from distkkf.estimation.training.progress import Tally
 from distkkf.estimation.training.unseen import LEAST_NOISE_BESIDE_DOUBT, unseen_prior
+from distkkf.support.arrays import Floats, Ints
 
 BURST_DAMPING = 0.8
 FIRST_SHARES = np.array([0.01, 0.1, 0.1])  # of a path's variance: level, burst, white

@@ -11,13 +11,13 @@ Every constant is a count or a ratio, so the fit does not depend on the unit.
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.components import FIRST_SHARES, LARGEST_STEP, Components
 from distkkf.estimation.training.floors import shortfalls
 from distkkf.estimation.training.likelihood import left_out_errors_ms
 from distkkf.estimation.training.measurements import require_enough
 from distkkf.estimation.training.progress import Progress, Tally
+from distkkf.support.arrays import Floats, Ints, Mask
 
 # The steps that each pass of the variances' fit takes. A long fit takes as many, in fewer passes.
 _STRIDES, _LONG_FIT_STRIDES = (1,) * 10, (1, 1, 1, 2, 2, 3)

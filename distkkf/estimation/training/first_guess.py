@@ -16,9 +16,9 @@ import numpy as np
 from scipy.sparse import csr_array, hstack
 from scipy.sparse.linalg import lsqr
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.training.shared_links import reverse_paths, with_hosts
 from distkkf.estimation.training.unseen import is_uncrossed
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _ONE_HELD_OUT_IN = 5
 _LINK_RIDGES = (0.01, 0.3, 3.0)  # in paths

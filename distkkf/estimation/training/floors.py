@@ -6,7 +6,7 @@ Each array of variances has three rows: level, burst and white.
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 _LINK_FLOORS = np.array([0.005, 0.005, 0.1])  # level, burst, white
 _PATH_FLOORS = np.array([0.05, 0.02, 0.4])

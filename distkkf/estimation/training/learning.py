@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.measurements import LEAST_SLOTS
+from distkkf.support.arrays import Floats, Ints
 
 Window = Mapping[int, tuple[Ints, Floats]]  # by slot: some paths, and their values in ms
 

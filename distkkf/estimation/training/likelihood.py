@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.symmetric import factor_innovation_covariance, inverse_triangle
 from distkkf.estimation.training.progress import Tally
+from distkkf.support.arrays import Floats, Ints
 
 
 class Evidence(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distkkf.arrays import Floats
-from distkkf.errors import InputError
+from distkkf.support.arrays import Floats
+from distkkf.support.errors import InputError
 
 LEAST_SLOTS = 20
 FEWEST_SLOTS_TO_FIT = 2 * LEAST_SLOTS  # by default, half the slots train

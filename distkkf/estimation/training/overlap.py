@@ -6,7 +6,7 @@ also repeat by chance, so a match counts only by the changes in training that it
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
+from distkkf.support.arrays import Floats, Ints
 
 _SINGLE_PRECISION = 1e-6
 _MOST_DIGITS = 6

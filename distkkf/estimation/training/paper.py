@@ -15,13 +15,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
-from distkkf.errors import InputError
 from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.training.measurements import MOST_DENSE_PATHS, path_means_ms, require_enough
 from distkkf.estimation.training.progress import Progress, Tally
 from distkkf.estimation.training.unseen import unseen_prior
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError
 
 # The paper does not give M(0). This is M(0) / (G + I): wide, and not confined to the range of R.
 _INITIAL_VARIANCE_MS2 = 100.0

@@ -11,10 +11,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.step import Step, StructuredStep
 from distkkf.estimation.filter.structured import StructuredModel
 from distkkf.estimation.training.likelihood import Evidence
+from distkkf.support.arrays import Floats
 
 
 def separate_evidence(model: StructuredModel, training_ms: Iterable[Floats]) -> Evidence:

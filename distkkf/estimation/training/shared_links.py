@@ -8,7 +8,7 @@ part of what is that path's own.
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from distkkf.arrays import Ints
+from distkkf.support.arrays import Ints
 
 # A step costs L³, so with at most this many times ∛P links its cost stays linear in P.
 _LINKS_PER_CUBE_ROOT = 18

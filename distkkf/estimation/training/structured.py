@@ -13,7 +13,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.structured import StructuredModel, packed, structured_basis
 from distkkf.estimation.training.components import (
     BURST_DAMPING,
@@ -33,6 +32,7 @@ from distkkf.estimation.training.unseen import (
     is_uncrossed,
     new_effects_ms,
 )
+from distkkf.support.arrays import Floats, Ints
 
 # The share of the measurements in each pass. The first steps are large, and need less evidence.
 _PASSES = (0.25, 0.25, 0.25, 0.5, 1.0, 1.0)

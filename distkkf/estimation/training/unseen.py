@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import solve
 from scipy.sparse import csr_array, eye_array, hstack
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.training.shared_links import host_columns, reverse_paths
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _PASSES = 20
 _MOST_PATHS_FITTED = 400  # a pass costs their cube

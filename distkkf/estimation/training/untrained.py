@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.model import Model, link_model, path_model
+from distkkf.support.arrays import Floats, Ints
 
 _DRIFT_SHARE, _NOISE_SHARE = 0.01, 0.02  # standard deviations in one slot
 _OWN_LEVEL_SHARE = 0.5  # the standard deviation of what a path's links do not explain

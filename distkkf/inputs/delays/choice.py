@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Iterable
 
-from distkkf.errors import InputError, suggest
 from distkkf.inputs.headings import parse_unit
 from distkkf.inputs.table import Table
-from distkkf.text import listed, quoted
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import listed, quoted
 
 
 def same_name(one: str, other: str) -> bool:

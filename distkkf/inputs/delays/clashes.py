@@ -10,7 +10,7 @@ from distkkf.inputs.headings import words_of
 from distkkf.inputs.records import Records
 from distkkf.inputs.table import Table
 from distkkf.network.names import listed_paths
-from distkkf.text import listed
+from distkkf.support.text import listed
 
 _COUNTER = re.compile(
     r"|.*seq(uence)?( \w+)?|(probe|ping|packet|sample|reply) (n|no|nr|num|number|index|idx)|"

@@ -17,7 +17,7 @@ from distkkf.inputs.delays.quantities import (
 from distkkf.inputs.headings import parse_heading, parse_unit, words_of
 from distkkf.inputs.table import Table
 from distkkf.inputs.times import is_moment
-from distkkf.text import counted, listed, quoted
+from distkkf.support.text import counted, listed, quoted
 
 # Where a probe's own metric is among the series, it is the one.
 PROBES_OWN = ("average_response_ms", "probe_icmp_duration_seconds")

@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from distkkf.errors import InputError
 from distkkf.inputs.table import Text, top_of
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import decode, place
+from distkkf.support.errors import InputError
+from distkkf.support.text import decode, place
 
 MAX_TOTAL_MB = 1000
 

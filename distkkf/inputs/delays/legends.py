@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from distkkf.arrays import Ints
 from distkkf.inputs.delays.choice import doubt, index_of, not_found
 from distkkf.inputs.delays.quantities import (
     Preference,
@@ -18,7 +17,8 @@ from distkkf.inputs.headings import MS_PER_UNIT, parse_unit
 from distkkf.inputs.host_names import one_spelling
 from distkkf.inputs.table import Table
 from distkkf.network.names import Pair, split_path, split_port
-from distkkf.text import counted, listed, place, quoted
+from distkkf.support.arrays import Ints
+from distkkf.support.text import counted, listed, place, quoted
 
 _LONGEST_NAME = 500
 _TRAILING_WORD = re.compile(r"(.+?)(?: ?[(\[]|[ _])([^\W_]+)([)\]]?)")

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.inputs.delays.choice import index_of, lacking, named_column
 from distkkf.inputs.delays.clashes import check_not_pooled, check_one_series
 from distkkf.inputs.delays.delay_column import check_not_latitude, find_delay, unstacked
@@ -26,7 +25,8 @@ from distkkf.inputs.delays.values import agree, ms_per, read_delays, unit_unless
 from distkkf.inputs.headings import parse_heading, parse_unit
 from distkkf.inputs.table import Table
 from distkkf.network.names import Pair, split_port
-from distkkf.text import quoted
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.text import quoted
 
 
 def read_long(reading: Reading, file: File) -> Part:

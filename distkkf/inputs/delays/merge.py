@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.part import Part
 from distkkf.inputs.delays.pattern import moment_in
 from distkkf.inputs.headings import MS_PER_UNIT
@@ -23,7 +22,8 @@ from distkkf.network.names import (
     natural_order,
     without_ports,
 )
-from distkkf.text import counted, listed, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, listed, quoted
 
 _EARLIEST_DATE_S = 1e8  # smaller times count from a start of their own
 

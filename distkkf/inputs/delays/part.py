@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distkkf.arrays import Ints
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.values import Delays
 from distkkf.inputs.headings import parse_heading
@@ -12,7 +11,8 @@ from distkkf.inputs.records import Records
 from distkkf.inputs.table import Table, Text
 from distkkf.inputs.times import Times, read_times
 from distkkf.network.names import Pair
-from distkkf.text import place
+from distkkf.support.arrays import Ints
+from distkkf.support.text import place
 
 
 @dataclass(frozen=True, eq=False)

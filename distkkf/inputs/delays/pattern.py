@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from distkkf.errors import InputError
-from distkkf.text import listed, place, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import listed, place, quoted
 
 _FIELDS = ("{source}", "{target}", "{time}")
 _MOST_WAYS = 10_000

@@ -8,11 +8,11 @@ from itertools import count
 
 import numpy as np
 
-from distkkf.arrays import Ints
-from distkkf.errors import InputError
 from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.table import MAX_CELLS, Table, Text
-from distkkf.text import place
+from distkkf.support.arrays import Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import place
 
 TABLE = "table"  # the format that says nothing of its columns
 VALUE = "value"

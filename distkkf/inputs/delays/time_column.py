@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Ints
-from distkkf.errors import InputError
 from distkkf.inputs.delays.choice import doubt
 from distkkf.inputs.headings import parse_heading, words_of
 from distkkf.inputs.table import Table
 from distkkf.inputs.times import is_moment, read_times
-from distkkf.text import counted, quoted
+from distkkf.support.arrays import Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import counted, quoted
 
 SUMMARY = re.compile(r"(grand )?(totals?|sum|average|avg|mean|median|min|max|count):?", re.I)
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "ts", "epoch", "at", "start", "when"}

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.inputs.headings import MS_PER_UNIT, parse_heading, parse_unit
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import Table
 from distkkf.inputs.trace import checked_ms, without_markers
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import listed, quoted
+from distkkf.support.arrays import Floats
+from distkkf.support.text import listed, quoted
 
 _UNIT_NAMES = {MS_PER_UNIT[name]: name for name in ("s", "ms", "us", "ns")}
 _ALSO_WORDS = ("s", "us", "ns", "m", "mi", "h")

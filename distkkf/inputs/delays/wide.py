@@ -13,7 +13,7 @@ from distkkf.inputs.delays.time_column import find_times, settle, unnamed_time, 
 from distkkf.inputs.delays.values import ms_per, read_delays
 from distkkf.inputs.table import Table
 from distkkf.network.names import listed_paths
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 
 def read_wide(table: Table, file: File) -> Part:

@@ -9,7 +9,7 @@ from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.delays.reading import Reading, Row
 from distkkf.inputs.formats.json_text import Object, Objects, cell
 from distkkf.inputs.table import Table
-from distkkf.text import counted, listed, quoted
+from distkkf.support.text import counted, listed, quoted
 
 _KEPT = ("timestamp", "prb_id", "from", "dst_addr", "addr")
 

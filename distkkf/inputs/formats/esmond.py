@@ -9,7 +9,7 @@ from distkkf.inputs.delays.reading import Reading, Row
 from distkkf.inputs.formats.json_text import Object, Objects, cell, objects_of
 from distkkf.inputs.formats.pscheduler import histogram_mean
 from distkkf.scenario.schema import DelaySettings
-from distkkf.text import place
+from distkkf.support.text import place
 
 _KEY = "metadata-key"
 _KINDS = ("histogram-owdelay", "histogram-rtt")

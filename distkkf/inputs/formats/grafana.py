@@ -12,7 +12,7 @@ from distkkf.inputs.delays.time_column import without_summary_rows
 from distkkf.inputs.delays.wide import time_columns
 from distkkf.inputs.formats.labels import NAME, series_reading
 from distkkf.inputs.table import Table
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 _LABEL = r'([\w.-]++)(?:="((?:[^"\\]|\\.)*+)"|: ([^,{}]*+))'
 _SERIES = re.compile(rf"([^{{}}]*+)\{{ ?((?:{_LABEL},? ?)++)\}}")

@@ -10,7 +10,7 @@ from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading, Row, table_of, with_columns
 from distkkf.inputs.formats.labels import telegraf_ends
 from distkkf.inputs.table import Table, rows_of
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 _ANNOTATIONS = ("#group", "#datatype", "#default")
 _UNUSED = ("", "_start", "_stop")  # the annotations' column, and the bounds of the query

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.damage import Damaged, report_damage
 from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.delays.reading import Row, table_of
 from distkkf.inputs.table import Table
-from distkkf.text import place, printable, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, printable, quoted
 
 MAX_NESTING = 50
 MAX_CONTAINERS = 10_000_000  # objects and arrays

@@ -13,7 +13,7 @@ from distkkf.inputs.delays.reading import Reading
 from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.table import Table
 from distkkf.network.names import split_port
-from distkkf.text import listed
+from distkkf.support.text import listed
 
 NAME = "__name__"
 

@@ -8,7 +8,7 @@ from distkkf.inputs.damage import Damaged, report_damage
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading, Row, table_of
 from distkkf.inputs.formats.influx_csv import influx_reading
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 _WORD = r"(?:[^\\ ,=]|\\.)++"
 _VALUE = r'"(?:[^"\\]|\\.)*+"|[\w.+-]++'

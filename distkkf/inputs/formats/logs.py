@@ -8,7 +8,7 @@ from typing import NamedTuple
 from distkkf.inputs.damage import Damaged, report_damage
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading, Row, table_of
-from distkkf.text import counted, quoted
+from distkkf.support.text import counted, quoted
 
 # Any other word before a reply is what is left of a torn line.
 _STAMP = re.compile(

@@ -6,7 +6,6 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.file import File, FileSet, stem_of
 from distkkf.inputs.delays.pattern import moment_in
 from distkkf.inputs.delays.quantities import is_other, unit_of
@@ -15,7 +14,8 @@ from distkkf.inputs.delays.time_column import SUMMARY, without_summary_rows
 from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.table import MAX_TITLE_ROWS, Table, read_table, rows_of
 from distkkf.network.names import loose_name
-from distkkf.text import listed, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import listed, quoted
 
 _NO_ROW = ("#", "sep=", "```")
 _NUMBER = re.compile(r"[+-]?[\d.,]++(e[+-]?\d+)?|nan|na|inf|null|[*-]?", re.I)

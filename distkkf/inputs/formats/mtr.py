@@ -10,7 +10,7 @@ from distkkf.inputs.delays.file import File
 from distkkf.inputs.delays.reading import Reading
 from distkkf.inputs.table import Table, Text, read_table
 from distkkf.network.names import loose_name
-from distkkf.text import listed, quoted
+from distkkf.support.text import listed, quoted
 
 _NEEDED = ("Mtr_Version", "Start_Time", "Host", "Hop", "Ip")
 _DELAYS = ("Last", "Avg", "Best", "Wrst", "Gmean")

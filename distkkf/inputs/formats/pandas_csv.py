@@ -5,10 +5,10 @@ import io
 from collections.abc import Sequence
 from itertools import islice, pairwise
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.table import MAX_TITLE_ROWS, Text, rows_of
+from distkkf.support.errors import InputError
 
 _ENDS = (["source", "target"], ["target", "source"])
 

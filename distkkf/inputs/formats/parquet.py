@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Ints
-from distkkf.errors import InputError
 from distkkf.inputs.delays.file import File, NoDelaysError
 from distkkf.inputs.delays.legends import parse_legend
 from distkkf.inputs.delays.reading import check_size
 from distkkf.inputs.formats.pandas_csv import heading_of
 from distkkf.inputs.table import MAX_TABLE_MB, Table, Text
-from distkkf.text import place, printable
+from distkkf.support.arrays import Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, printable
 
 _INDEX = "__index_level_0__"  # what pandas calls one that has no name
 

@@ -8,7 +8,7 @@ import numpy as np
 from distkkf.inputs.delays.reading import VALUE, Reading, Row, with_columns
 from distkkf.inputs.formats.json_text import Object, Objects, cell
 from distkkf.inputs.formats.labels import series_reading
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 
 def read_json(objects: Objects) -> Reading | None:

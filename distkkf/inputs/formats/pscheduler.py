@@ -7,7 +7,7 @@ from typing import Any
 from distkkf.inputs.delays.reading import Reading, Row
 from distkkf.inputs.formats.json_text import Object, Objects, cell
 from distkkf.inputs.headings import words_of
-from distkkf.text import counted, listed
+from distkkf.support.text import counted, listed
 
 _KINDS = {"latency": "latency", "latencybg": "latency", "rtt": "rtt"}
 _DEFAULT_BUCKET_S = 0.001

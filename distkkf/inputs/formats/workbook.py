@@ -7,10 +7,10 @@ import zipfile
 from datetime import timedelta
 from typing import Any
 
-from distkkf.errors import InputError
 from distkkf.inputs.delays.file import File
 from distkkf.inputs.table import MAX_TABLE_MB
-from distkkf.text import printable
+from distkkf.support.errors import InputError
+from distkkf.support.text import printable
 
 MAX_WORKBOOK_CELLS = 10_000_000
 MAX_WORKBOOK_PARTS = 1000

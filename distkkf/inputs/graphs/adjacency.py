@@ -15,7 +15,7 @@ from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.link_values import LINK_PROPERTIES
 from distkkf.inputs.table import MAX_TITLE_ROWS
 from distkkf.network.names import loose_name
-from distkkf.text import counted, listed, place, quoted
+from distkkf.support.text import counted, listed, place, quoted
 
 _NO_LINK = re.compile(
     r"|0+([.,]0*)?(e[+-]?\d+)?( ?[mµun]?s)?|-1|[-–—*∞]|inf(inity)?|nan?|n/a|false", re.I

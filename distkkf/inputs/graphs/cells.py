@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.errors import InputError
 from distkkf.inputs.table import Table, Text, rows_of, top_of
-from distkkf.text import listed, place
+from distkkf.support.errors import InputError
+from distkkf.support.text import listed, place
 
 _NO_ROW = ("#", "%", "//", "sep=", "```")
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*+(e[+-]?\d+)?( ?[^\W\d][^\d]{0,11})?", re.I)

@@ -5,12 +5,12 @@ import re
 
 import networkx as nx
 
-from distkkf.errors import InputError
 from distkkf.inputs.graphs.cells import ATTRIBUTES, Cells, Row, is_number
 from distkkf.inputs.graphs.link_table import graph_of
 from distkkf.inputs.link_values import TAIL
 from distkkf.network.names import loose_name
-from distkkf.text import place, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, quoted
 
 _EXPECTED = (
     "a header such as 'source,target,latency_ms', an edge list, an adjacency matrix, GML, GraphML, "

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from distkkf.errors import InputError
-from distkkf.text import place, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, quoted
 
 
 class Line(NamedTuple):

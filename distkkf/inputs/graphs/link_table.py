@@ -11,7 +11,7 @@ from distkkf.inputs.link_values import LINK_PROPERTIES, TAIL, link_keys, states_
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import NoHeaderError, Table, having, read_table
 from distkkf.network.names import loose_name
-from distkkf.text import quoted
+from distkkf.support.text import quoted
 
 _NEVER_NODES = {"source", "target", "src", "dst", "dest", "destination", "from", "to"}
 

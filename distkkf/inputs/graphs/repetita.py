@@ -10,7 +10,7 @@ from pathlib import Path
 import networkx as nx
 
 from distkkf.inputs.graphs.lines import Line, lines_of, two_way_if_paired
-from distkkf.text import counted, place, quoted
+from distkkf.support.text import counted, place, quoted
 
 _SECTION = re.compile(r"(NODES|EDGES)\s+(\d{1,9})")
 _DELAYS = ("delay", "delay_ms", "delay_us")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import networkx as nx
 
-from distkkf.errors import InputError
 from distkkf.inputs.graphs.lines import lines_of, two_way_if_paired
-from distkkf.text import place
+from distkkf.support.errors import InputError
+from distkkf.support.text import place
 
 # A name may hold a comma, but one that ends in a separator is a cell of some table.
 _ARC = re.compile(r"(\S*[^\s,;|])\s+(\S*[^\s,;|])\s+(\d+(?:\.\d+)?)")

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import networkx as nx
 
-from distkkf.errors import InputError
 from distkkf.inputs.graphs.lines import Line, lines_of
 from distkkf.inputs.link_values import coordinates
-from distkkf.text import place, quoted
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, quoted
 
 _OPENING = re.compile(r"([A-Z_]+)\s*\(\s*(\)?)")
 _NODE = re.compile(r"([^\s()]+)(?:\s*\(\s*([^\s()]+)\s+([^\s()]+)\s*\))?")

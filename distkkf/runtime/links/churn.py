@@ -9,8 +9,8 @@ from bisect import bisect_right
 from functools import lru_cache
 from random import Random
 
-from distkkf.arrays import RandomStream
 from distkkf.scenario.schema import LinkSettings
+from distkkf.support.arrays import RandomStream
 
 _DRAWS_IN_A_BLOCK = 16  # on average
 _BLOCKS_KEPT_A_LINK = 4

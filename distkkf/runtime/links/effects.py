@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from distkkf.arrays import Floats
+from distkkf.support.arrays import Floats
 
 SLOW = "slow"  # the cause of a delay by a slow agent
 # An agent waits a timeout, and 1.2 round trips. Less than this share of those is never noticed.

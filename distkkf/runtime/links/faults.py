@@ -5,7 +5,6 @@ from functools import lru_cache
 from random import Random
 from typing import NamedTuple
 
-from distkkf.arrays import RandomStream, generator
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.churn import Churn
 from distkkf.runtime.links.effects import SLOW, Delays, FaultEffects
@@ -13,6 +12,7 @@ from distkkf.runtime.links.loss import Loss
 from distkkf.runtime.links.network import link_of
 from distkkf.runtime.links.schedule import SlotFaults
 from distkkf.runtime.links.traffic import Ledger, Route
+from distkkf.support.arrays import RandomStream, generator
 from distkkf.transport.mailbox import Outgoing
 
 _ROUTES_KEPT, _MULTICASTS_KEPT = 2**18, 2**14

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from distkkf.arrays import Floats, Ints
 from distkkf.runtime.links.lane import Lane
 from distkkf.scenario.schema import LinkSettings
+from distkkf.support.arrays import Floats, Ints
 
 # Added to each link for routing only: of two routes of equal latency, the shorter wins.
 _HOP_COST_MS = 1e-6

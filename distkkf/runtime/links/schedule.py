@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from distkkf.errors import InputError, suggest
 from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import Fault
+from distkkf.support.errors import InputError, suggest
 
 
 @dataclass

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Ints
 from distkkf.runtime.links.network import link_of
 from distkkf.scenario.schema import LinkSettings
+from distkkf.support.arrays import Ints
 from distkkf.transport.mailbox import TRAINING
 
 TOTALS = (

@@ -18,12 +18,12 @@ from operator import itemgetter
 from time import perf_counter
 from typing import NamedTuple
 
-from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.mpi.orders import FIRST_SLOT_TAG
 from distkkf.runtime.mpi.rank import Rank
 from distkkf.runtime.mpi.world import ROOT, Message, World
+from distkkf.support.arrays import Floats
 from distkkf.transport.channel import longest_wait_ms
 
 _BATCH, _IDLE, _QUIET, _WAVE = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 4)

@@ -15,8 +15,6 @@ from typing import Any, NoReturn
 
 from threadpoolctl import threadpool_limits
 
-from distkkf.arrays import Floats
-from distkkf.plugins import load_sources, loaded_sources
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Driver, SlotResult, StoredAgents
 from distkkf.runtime.interrupt import StopRequest, stop_on_signal
@@ -26,7 +24,9 @@ from distkkf.runtime.mpi.placement import place
 from distkkf.runtime.mpi.rank import Rank
 from distkkf.runtime.mpi.team import Team
 from distkkf.runtime.mpi.world import ROOT, World
-from distkkf.snapshot import Bytes, NotStorable
+from distkkf.support.arrays import Floats
+from distkkf.support.plugins import load_sources, loaded_sources
+from distkkf.support.snapshot import Bytes, NotStorable
 
 
 class MpiDriver(Driver):

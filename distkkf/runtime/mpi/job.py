@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
-from distkkf.digests import code_digest
-from distkkf.errors import InputError, RunError
-from distkkf.plugins import users_traceback
 from distkkf.runtime.mpi.world import END, FAILURE, ROOT, Dismissed, World
+from distkkf.support.digests import code_digest
+from distkkf.support.errors import InputError, RunError
+from distkkf.support.plugins import users_traceback
 
 _WAIT_FOR_ROOT_S = 60.0
 _loaded_code = cache(code_digest)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from distkkf.errors import InputError
+from distkkf.support.errors import InputError
 
 INSTALL_HINT = (
     'install the "mpich" extra (pip install ".[mpich]" in the checkout), or load your site\'s MPI'

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.support.arrays import Floats, Ints
 
 
 def place(graph: NeighbourGraph, ranks: int) -> list[list[int]]:

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from typing import Any
 
-from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.host import Host
 from distkkf.runtime.mpi.world import World
+from distkkf.support.arrays import Floats
 
 
 class Rank(ABC):

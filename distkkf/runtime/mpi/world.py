@@ -17,9 +17,9 @@ from pickle import HIGHEST_PROTOCOL, dumps, loads
 from time import perf_counter, process_time
 from typing import Any, NamedTuple
 
-from distkkf.errors import InputError, RunError
 from distkkf.runtime.mpi.launcher import INSTALL_HINT, launched
-from distkkf.text import printable
+from distkkf.support.errors import InputError, RunError
+from distkkf.support.text import printable
 
 ROOT = 0
 FAILURE, END, _GOODBYE, _LARGE, _PIECE, _PING, _PONG = range(7)  # a world deals with these itself

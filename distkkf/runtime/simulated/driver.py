@@ -2,11 +2,11 @@
 
 from collections import Counter
 
-from distkkf.arrays import Floats, RandomStream, generator
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import Driver, SlotResult, StoredAgents
 from distkkf.runtime.host import Host
 from distkkf.runtime.simulated.simulation import Simulation
+from distkkf.support.arrays import Floats, RandomStream, generator
 
 
 class SimulatedDriver(Driver):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import psutil
 
-from distkkf.errors import RunError
 from distkkf.runtime.mpi.team import host_identity
+from distkkf.support.errors import RunError
 
 LOOPBACK = "127.0.0.1"
 VARIABLE = "DISTKKF_UDP_ADDRESS"

@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from hashlib import blake2s
 from hmac import compare_digest
 
-from distkkf.errors import RunError
+from distkkf.support.errors import RunError
 
 _SIGNATURE_BYTES = _DIGEST_BYTES = 8
 _HEADER = struct.Struct("<IIHH")

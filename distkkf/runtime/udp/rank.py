@@ -15,7 +15,6 @@ from collections import Counter
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from distkkf.arrays import Floats
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.mpi.orders import FIRST_SLOT_TAG
@@ -24,6 +23,7 @@ from distkkf.runtime.mpi.world import ROOT, Message, World
 from distkkf.runtime.udp.addresses import address_of, this_site
 from distkkf.runtime.udp.reach import Packets, Reach
 from distkkf.runtime.udp.sockets import COUNTS, Address, Sockets
+from distkkf.support.arrays import Floats
 
 _IDLE, _GO_ON, _OVER = range(FIRST_SLOT_TAG, FIRST_SLOT_TAG + 3)
 # MPI has no descriptor to wait on, so a rank looks at it this often: while it works, and after.

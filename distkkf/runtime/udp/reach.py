@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from distkkf.errors import RunError
+from distkkf.support.errors import RunError
 
 Hosts = tuple[str, str]  # the addresses of the sender and of the receiver
 Packets = Counter[tuple[str, str, int]]  # by those, and by the size with IP and UDP headers

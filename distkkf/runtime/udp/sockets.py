@@ -13,9 +13,9 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
 
-from distkkf.errors import RunError
 from distkkf.runtime.udp.frames import IP_AND_UDP_BYTES, LARGEST_PACKET_BYTES, Framer, Unused
 from distkkf.runtime.udp.reach import Packets
+from distkkf.support.errors import RunError
 
 Address = tuple[str, int]
 

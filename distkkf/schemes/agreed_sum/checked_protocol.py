@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Floats
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 PACK = "pack"  # among the keys that were read: the protocol has called `pack`

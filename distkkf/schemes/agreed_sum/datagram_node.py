@@ -7,7 +7,6 @@ training predicts, which is the same for all.
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.consensus.datagram import run_rounds
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE
 from distkkf.estimation.filter.kalman import State
@@ -19,6 +18,7 @@ from distkkf.schemes.agreed_sum.shadow_filter import ShadowFilter
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.node import Node
 from distkkf.schemes.report import Shortfall
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.mailbox import Conversation, Mailbox
 

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from distkkf.arrays import Floats, Ints
 from distkkf.consensus.protocol import Agreement, Combinations, Protocol, Task
 from distkkf.estimation.filter.kalman import Filter, Prior, State
 from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.paper import ConsensusResult
 from distkkf.schemes.agreed_sum.warm import WarmNode
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 _LEAST_STRENGTH = 1e-7  # anything weaker has lost too many digits

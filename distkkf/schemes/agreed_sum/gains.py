@@ -14,9 +14,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import DenseStep, Step
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _LARGEST_PATH_GAIN = 200_000  # entries; above it, gains on paths are bounded by those on links
 _RANK_CUTOFF = 1e-12  # singular values below this share of the largest are rounding errors

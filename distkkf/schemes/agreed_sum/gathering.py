@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.quantiser import new_quantiser
@@ -16,6 +15,7 @@ from distkkf.estimation.monitoring.tracker import Tracker
 from distkkf.schemes.agreed_sum.node import Method, SumNode
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.repair import fingerprint
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 

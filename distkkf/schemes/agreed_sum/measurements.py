@@ -8,11 +8,11 @@ from d's measured entries, which are (I - σ² Σ⁻¹) y_s. Errors enter like m
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import DenseStep, Step
 from distkkf.estimation.filter.structured import StructuredModel
 from distkkf.schemes.agreed_sum.gains import PaperGains, SlotGains, path_gain
+from distkkf.support.arrays import Floats, Ints, Mask
 
 
 class MeasurementGains(SlotGains):

@@ -4,12 +4,12 @@ from typing import NamedTuple, cast
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.network.neighbours import NeighbourGraph
-from distkkf.plugins import users_classes
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.schemes.agreed_sum.checked_protocol import CheckedProtocol
 from distkkf.schemes.context import CommonKnowledge, NodeContext
 from distkkf.schemes.repair import SharedStateNode
 from distkkf.schemes.report import Shortfall
+from distkkf.support.plugins import users_classes
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.consensus.echo import roll_call
 from distkkf.consensus.protocol import Agreement, Task
 from distkkf.estimation.filter.kalman import State
@@ -22,6 +21,7 @@ from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.measurements import gains_class
 from distkkf.schemes.agreed_sum.node import SumNode
 from distkkf.schemes.report import Prediction
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 _ROUNDS_TRACED = 40

@@ -9,8 +9,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.datagram import Iterate, Reader
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _GAUGES = 4
 _PROGRESS = 0.9  # an error that has shrunk to this share counts as progress

@@ -2,13 +2,11 @@
 
 from collections.abc import Collection, Iterator, Set
 
-from distkkf.arrays import Ints
 from distkkf.consensus.registry import PROTOCOLS
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.quantiser import Quantiser, new_quantiser
 from distkkf.estimation.training.learning import Learning
-from distkkf.plugins import users_classes
 from distkkf.scenario.options import Promise, check_promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.agent import Agent
@@ -27,6 +25,8 @@ from distkkf.schemes.context import NodeContext
 from distkkf.schemes.repair import Repair
 from distkkf.schemes.scheme import KEYS_BY_DELIVERY, AsRun, Scheme, Sizes
 from distkkf.schemes.steps import Step
+from distkkf.support.arrays import Ints
+from distkkf.support.plugins import users_classes
 from distkkf.transport.mailbox import TAG_BYTES
 
 

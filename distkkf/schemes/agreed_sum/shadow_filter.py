@@ -8,8 +8,8 @@ That is no rigorous bound, so the observer still checks every unflagged predicti
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import Filter, State
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _MARGIN = 30.0
 _WILD = 10.0  # times the largest delay

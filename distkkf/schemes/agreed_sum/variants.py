@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from distkkf.consensus.protocol import Protocol
-from distkkf.errors import SettingsClash
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.schemes.agreed_sum.datagram_node import DatagramSumNode
 from distkkf.schemes.agreed_sum.decoding import DecodingNode
@@ -15,6 +14,7 @@ from distkkf.schemes.agreed_sum.gathering import GatheringNode, RoundingNode
 from distkkf.schemes.agreed_sum.node import SumNode
 from distkkf.schemes.agreed_sum.paper import PaperNode
 from distkkf.schemes.agreed_sum.warm import WarmNode
+from distkkf.support.errors import SettingsClash
 
 
 class Condition(NamedTuple):

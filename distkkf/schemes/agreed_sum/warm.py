@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.consensus.protocol import Task
-from distkkf.errors import RunError
 from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.paper import PaperNode
+from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import RunError
 from distkkf.transport.mailbox import Mailbox
 
 _DIVERGED_MS = 1e30

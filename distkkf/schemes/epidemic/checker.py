@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.schemes.checker import (
     CentralFilters,
     DatagramChecker,
@@ -18,6 +17,7 @@ from distkkf.schemes.checker import (
 )
 from distkkf.schemes.epidemic.window import FIRST_STATE, Holdings
 from distkkf.schemes.report import Status
+from distkkf.support.arrays import Floats, Ints, Mask
 
 _LOST = "an agent lacked measurements that were lost for good, and is judged on those that it held"
 _LONGEST_WINDOW_SLOTS = 256

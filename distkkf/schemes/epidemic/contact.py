@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from distkkf.arrays import Mask
 from distkkf.schemes.epidemic.lag import Lag
 from distkkf.schemes.epidemic.wire import Flag, Message
+from distkkf.support.arrays import Mask
 from distkkf.transport.datagrams import Pacing
 
 _STEADY_TRIES = 8  # unanswered, before the waits begin to double

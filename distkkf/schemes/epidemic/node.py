@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.quantiser import Quantiser
@@ -23,6 +22,7 @@ from distkkf.schemes.epidemic.wire import Flag, Message
 from distkkf.schemes.node import Node
 from distkkf.schemes.repair import SharedState
 from distkkf.schemes.report import Shortfall
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.encoding import Float64
 from distkkf.transport.mailbox import Conversation, Mailbox

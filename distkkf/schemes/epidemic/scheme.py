@@ -2,7 +2,6 @@
 
 from pydantic import Field
 
-from distkkf.arrays import Ints
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.quantiser import Quantiser
@@ -13,6 +12,7 @@ from distkkf.schemes.checker import Checker
 from distkkf.schemes.epidemic.checker import HoldingsChecker
 from distkkf.schemes.epidemic.node import EpidemicNode, fixed_quantiser
 from distkkf.schemes.scheme import Scheme, Sizes
+from distkkf.support.arrays import Ints
 
 
 class EpidemicOptions(Options):

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.estimation.filter.kalman import State
+from distkkf.support.arrays import Floats, Ints, Mask
 
 LONG_LIFE = 255  # or more
 NAME_BYTES = 8

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distkkf.arrays import Mask
+from distkkf.support.arrays import Mask
 
 _HEADER = struct.Struct("<BB")
 _TIME = struct.Struct("<f")

@@ -12,7 +12,6 @@ from typing import ClassVar
 
 from pydantic import PositiveInt
 
-from distkkf.arrays import Floats
 from distkkf.estimation.filter.kalman import State
 from distkkf.schemes.rivals.exchange import Exchange
 from distkkf.schemes.rivals.intersection import (
@@ -20,6 +19,7 @@ from distkkf.schemes.rivals.intersection import (
     IntersectionOptions,
     IntersectionScheme,
 )
+from distkkf.support.arrays import Floats
 from distkkf.transport.mailbox import Conversation
 
 

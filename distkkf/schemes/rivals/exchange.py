@@ -7,10 +7,10 @@ from zlib import crc32
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import State
 from distkkf.schemes.node import Node
 from distkkf.schemes.scheme import Scheme, Sizes
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.encoding import Delta8
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 

@@ -16,8 +16,6 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from distkkf.arrays import Floats, Mask
-from distkkf.errors import SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
@@ -33,6 +31,8 @@ from distkkf.schemes.rivals.intersection import (
     solve,
 )
 from distkkf.schemes.scheme import Sizes
+from distkkf.support.arrays import Floats, Mask
+from distkkf.support.errors import SettingsClash
 from distkkf.transport.mailbox import Conversation
 
 

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from distkkf.arrays import Floats, Ints
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import Step
@@ -29,6 +28,7 @@ from distkkf.schemes.rivals.intersection import (
     arrived,
     metropolis_weights,
 )
+from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation
 
 

@@ -20,9 +20,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 from scipy.linalg import lapack
 
-from distkkf.arrays import Floats, Ints, Mask
 from distkkf.consensus.echo import echo
-from distkkf.errors import InputError, RunError
 from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import Step
@@ -31,6 +29,8 @@ from distkkf.scenario.options import Options
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.rivals.exchange import Exchange, ExchangeNode, ExchangeScheme
 from distkkf.schemes.scheme import Sizes
+from distkkf.support.arrays import Floats, Ints, Mask
+from distkkf.support.errors import InputError, RunError
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 # The bits of the news: this one, and then one for each probe, which is set if that was lost.

@@ -8,11 +8,11 @@ gathered in one update, with their full covariance, so it treats that coupling e
 
 from pydantic import PositiveInt
 
-from distkkf.errors import SettingsClash
 from distkkf.estimation.filter.kalman import State
 from distkkf.scenario.options import Options
 from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.rivals.exchange import Exchange, ExchangeNode, ExchangeScheme
+from distkkf.support.errors import SettingsClash
 from distkkf.transport.mailbox import Conversation
 
 

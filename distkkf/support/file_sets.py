@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from distkkf.errors import InputError
-from distkkf.text import place, printable
+from distkkf.support.errors import InputError
+from distkkf.support.text import place, printable
 
 MAX_FILES = 20_000
 MAX_FOLDER_DEPTH = 8

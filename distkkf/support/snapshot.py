@@ -25,7 +25,7 @@ from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
-from distkkf.frozen import FrozenDict, FrozenList
+from distkkf.support.frozen import FrozenDict, FrozenList
 
 _ATOMS = (type(None), bool, int, float, str)
 _FROZEN = {"tuple": tuple, "frozenset": frozenset, "set": set}

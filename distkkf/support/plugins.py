@@ -18,12 +18,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Generic, TypeVar
 
-from distkkf.digests import file_digest
-from distkkf.errors import InputError, suggest
-from distkkf.text import place, quoted
+from distkkf.support.digests import file_digest
+from distkkf.support.errors import InputError, suggest
+from distkkf.support.text import place, quoted
 
 T = TypeVar("T")
 Source = tuple[str, bytes]  # a file's name and content
+
+_PACKAGE = Path(__file__).parents[1]
 
 _sources: dict[str, Source] = {}  # of the files loaded, by the name of their module
 _used: set[str] = set()  # the names found so far that are not built in
@@ -37,7 +39,9 @@ class Registry(Generic[T]):
         self.key = key
         self.registered: dict[str, type[T]] = {}
         self._versions: dict[str, str] = {}
-        self._base, self._packages, self._attribute = base, packages, attribute
+        self._base = base
+        self._packages = packages
+        self._attribute = attribute
 
     def register(self, name: str, cls: type[T], version: str | None = None) -> None:
         """`version` is the class's own, if it comes from another process."""
@@ -62,9 +66,8 @@ class Registry(Generic[T]):
         members = vars(self._load(home))
         if attribute not in members:
             fitting = [name for name, member in members.items() if self._fits(member)]
-            hint = (
-                suggest(attribute, fitting) or f"; it has {', '.join(fitting) or 'no such class'}"
-            )
+            offer = ", ".join(fitting) or "no such class"
+            hint = suggest(attribute, fitting) or f"; it has {offer}"
             raise InputError(f"{self.key}: {place(home)} has no {quoted(attribute)}{hint}")
         return self._checked(members[attribute], name)
 
@@ -148,7 +151,7 @@ def users_classes(*classes: type) -> list[type]:
 def users_traceback(error: BaseException) -> str:
     """Return the traceback, from the first frame that is not distkkf's if there is one."""
     frames = error.__traceback__
-    while frames and Path(frames.tb_frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
+    while frames and Path(frames.tb_frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frames = frames.tb_next
     if not frames and not isinstance(error, SyntaxError):  # which names its own place
         frames = error.__traceback__

@@ -4,7 +4,7 @@ import hashlib
 from functools import lru_cache
 from pathlib import Path
 
-from distkkf.file_sets import files_of, is_set
+from distkkf.support.file_sets import files_of, is_set
 
 
 def file_digest(file: Path) -> str | None:
@@ -28,7 +28,7 @@ def input_digest(path: Path) -> str | None:
 
 def code_digest() -> str:
     """Identify the package's source as it is now. The version number changes too seldom."""
-    found = ((file, file.stat()) for file in Path(__file__).parent.rglob("*.py"))
+    found = ((file, file.stat()) for file in Path(__file__).parents[1].rglob("*.py"))
     return _source_digest(frozenset((file, now.st_size, now.st_mtime_ns) for file, now in found))
 
 
