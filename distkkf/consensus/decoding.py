@@ -100,13 +100,16 @@ class Decoder:
             weights = np.concatenate([weights, more_weights], axis=1)
         state = np.multiply.outer(self._iteration.initial_state(me), task.start)
         sums = np.zeros((weights.shape[1], len(task.start)))
-        for weight, update in zip(weights, self._iteration.updates(me), strict=False):
+        steps = zip(weights, self._iteration.updates(me), strict=False)
+        for number, (weight, update) in enumerate(steps, 1):
             body = state[0].tobytes()
             mailbox.send(mailbox.neighbours, body)
             bodies = yield Wait.EACH
             heard = self._iteration.encoding.decode([body, *bodies])
             state = update @ np.concatenate([state, heard])
             sums += weight @ heard
+            if task.on_round:  # the weights give the sum only after the last round
+                task.record_round(sums[0] if number == rounds else state[0])
         if self._settings.rounds:
             task.combinations = Combinations(combinations, sums[1:])
         return Agreement(sums[0], rounds)

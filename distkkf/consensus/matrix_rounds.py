@@ -39,7 +39,7 @@ class MatrixRounds:
 
     def run(self, rounds: int) -> Conversation[None]:
         mailbox = self._task.mailbox
-        traced = self._task.estimates
+        is_traced = self._task.on_round is not None
         # Local names are quicker to look up.
         send, neighbours, each = mailbox.send, mailbox.neighbours, Wait.EACH
         rows, heard, encoding = self._rows, self.heard, self._encoding
@@ -63,5 +63,5 @@ class MatrixRounds:
                 heard += encoding.decode([body, *bodies])
             update.dot(rows, new_state)
             state_bytes[:] = new_state_bytes
-            if traced is not None:
-                traced.append(estimate.copy())
+            if is_traced:
+                self._task.record_round(estimate)

@@ -43,13 +43,15 @@ class Task:
     entries: Callable[[Mask], Ints]
     """Where the terms of the agents in a mask can be other than zero."""
     start: Floats
-    """Averages to the sum over all agents. Unused by exact protocols, as are the next three."""
+    """Averages to the sum over all agents. Unused by exact protocols, as are the next two."""
     spread: float = 0.0
     """About how far `start` can be from the sum. All agents have the same figure."""
     effect_ms: Callable[[Floats], Floats] = lambda errors: np.abs(errors).max(axis=1)
     """For each row of errors in the sum, how far it would move a prediction. A seminorm."""
-    estimates: list[Floats] | None = None
-    """If not None, collects the estimate after each round."""
+    on_round: Callable[[Floats], None] | None = None
+    """Takes each round's estimate, if this slot's convergence is traced."""
+    record: Callable[[str, float], None] = lambda name, number: None
+    """Notes a measure of the protocol's own. The run reports its mean over agents and slots."""
     slack_ms: float | None = None
     """The most that a message takes beyond its latency, if that is sure and all began at 0 ms."""
     size: float = 0.0
@@ -60,6 +62,18 @@ class Task:
     """What the protocol has to tell the user."""
     keys_read: set[str] = field(default_factory=set)
     """Collects the keys of [consensus] that a user's protocol is seen to use."""
+
+    def record_round(self, estimate: Floats) -> None:
+        """Note the total that this agent would end with, if the round just past were its last."""
+        values = np.asarray(estimate)
+        if values.shape != self.term.shape or values.dtype.kind not in "iuf":
+            raise TypeError(
+                "task.record_round takes this agent's estimate of the sum, which is numbers in the "
+                f"term's shape, {self.term.shape}; it got {type(estimate).__name__} of shape "
+                f"{values.shape}"
+            )
+        if self.on_round:
+            self.on_round(values.astype(float))  # a copy, as the protocol may go on changing it
 
 
 class Agreement(NamedTuple):

@@ -88,7 +88,7 @@ class _TapedAgent:
         self._output = self._tape.outputs[slot, self._me] = Output()
         return self._agent.choose_probes(slot)
 
-    def open(self, measured_ms: Floats, _traces_rounds: bool = False) -> Session:
+    def open(self, measured_ms: Floats, _round_log: object = None) -> Session:
         self.session = self._agent.open(measured_ms)
         for name in "receive", "wake":
             setattr(self.session, name, self._taped(name, getattr(self.session, name)))

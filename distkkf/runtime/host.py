@@ -13,6 +13,7 @@ from distkkf.runtime.message_log import MessageLog
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.cache import Cache
 from distkkf.schemes.context import NodeContext
+from distkkf.schemes.round_log import RoundLog
 from distkkf.support.arrays import Floats
 from distkkf.support.frozen import freeze
 from distkkf.support.snapshot import Context, restorer, take
@@ -74,7 +75,8 @@ class Host:
             self._probed.append(probes)
             measured_ms = delays_ms[self._paths.searchsorted(probes)]
             traces_rounds = slot == deployment.traced_slot and me % trace_stride == 0
-            self.sessions[me] = self._running[me].open(measured_ms, traces_rounds)
+            round_log = RoundLog(40) if traces_rounds else None
+            self.sessions[me] = self._running[me].open(measured_ms, round_log)
 
     def launch(self, sender: int, outgoing: Outgoing, now_ms: float) -> tuple[list[Route], int]:
         """Count what an agent sends. Return the route of each copy, and the wire bytes of one."""

@@ -15,6 +15,7 @@ from distkkf.schemes.context import NodeContext
 from distkkf.schemes.node import Node
 from distkkf.schemes.plugin_checks import as_prediction
 from distkkf.schemes.report import Report, Status
+from distkkf.schemes.round_log import RoundLog
 from distkkf.schemes.steps import SlotEnd, Step
 from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.datagrams import DatagramMailbox
@@ -64,13 +65,13 @@ class Agent:
         context.paths = self._runs.choose_probes(slot)  # by default it keeps those
         return context.paths.copy()  # so that no node can change what it is said to have probed
 
-    def open(self, measured_ms: Floats, traces_rounds: bool = False) -> Session:
-        """Take the values of its probes, and start to talk."""
+    def open(self, measured_ms: Floats, round_log: RoundLog | None = None) -> Session:
+        """Take the values of its probes, and start to talk. It notes its rounds in `round_log`."""
         context = self.context
         knowledge = context.knowledge
         context.measured_ms = measured_ms
         context.taken = context.paths, measured_ms
-        self._traces_rounds = traces_rounds
+        context.round_log = round_log
         self.session: Session
         if knowledge.timeouts:  # then agents can fail, and it starts again without them
             self.session = Membership(
@@ -93,6 +94,9 @@ class Agent:
         report.prediction = as_prediction(estimate, self.context.knowledge.model)
         report.trend = None if report.prediction.on_paths else estimate.trend
         report.rounds = self.node.rounds
+        if self.context.round_log:
+            report.by_round = self.context.round_log.predictions()
+            self.context.round_log = None
         for step in self._steps:
             step.after_estimate(end)
         self._report_session(report)
@@ -102,8 +106,6 @@ class Agent:
         """Start talking, or start again, among the agents that are not absent."""
         mailbox = self._new_mailbox(self._graph_without(absent))
         mailbox.in_step = in_step
-        self.context.report.metrics = {}
-        self.context.report.by_round = {} if self._traces_rounds else None
         mailbox.start(self._talk(mailbox), now_ms)
         return mailbox
 
@@ -125,6 +127,9 @@ class Agent:
         return Mailbox(me, graph, self._tag_bytes, knowledge.slack_ms)
 
     def _talk(self, mailbox: Mailbox) -> Conversation[Any]:
+        self.context.report.metrics = {}  # of a talk that was broken off
+        if self.context.round_log:
+            self.context.round_log.start_over(mailbox.outbox)
         if not self._steps:  # each generator around the node's would cost time for every message
             return self._runs.talk(mailbox)
         return self._talk_after_steps(mailbox)
@@ -141,7 +146,10 @@ class Agent:
         if all(step.accepts(heard) for step in self._steps):
             return SlotEnd(heard, self.session.graph.members)
         alone: Mailbox = Mailbox(self.context.me, self._graph_without(self._others()))
+        metrics = self.context.report.metrics  # the report is on the talk that failed
+        self.context.round_log = None
         alone.start(self._talk(alone), 0.0)
+        self.context.report.metrics = metrics
         return SlotEnd(alone.outcome, alone.graph.members, went_alone=True, rejected=heard)
 
     def _report_session(self, report: Report) -> None:

@@ -18,6 +18,7 @@ from distkkf.schemes.cache import Cache
 from distkkf.schemes.fit import Fit
 from distkkf.schemes.history import History
 from distkkf.schemes.report import Report
+from distkkf.schemes.round_log import RoundLog
 from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.channel import Timeouts
 from distkkf.transport.datagrams import Pacing
@@ -66,6 +67,8 @@ class NodeContext:
     """What the framework keeps for one agent. The node reads from it, and holds none of it."""
 
     not_stored: ClassVar = ("report",)  # in a checkpoint
+
+    round_log: RoundLog | None = None  # while a slot is open whose convergence is traced
 
     def __init__(
         self,

@@ -116,6 +116,6 @@ class Node(ABC):
     def record_round(self, estimate: State | Floats) -> None:
         """Note what `estimate` would return after one more round, for the convergence plot."""
         context = self._distkkf_context
-        by_round = context.report.by_round
-        if by_round is not None:
-            by_round[len(by_round) + 1] = as_prediction(estimate, context.knowledge.model)
+        if context.round_log:
+            prediction = as_prediction(estimate, context.knowledge.model, is_round=True)
+            context.round_log.add(prediction)

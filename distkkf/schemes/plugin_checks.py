@@ -21,7 +21,7 @@ _READ_ONLY = (
 )
 
 
-def as_prediction(estimate: Any, model: Model) -> Prediction:
+def as_prediction(estimate: Any, model: Model, is_round: bool = False) -> Prediction:
     """A state of another model is scored on the delays that it stands for there."""
     if isinstance(estimate, State):
         if estimate.model is None or estimate.model is model:
@@ -30,9 +30,15 @@ def as_prediction(estimate: Any, model: Model) -> Prediction:
             raise ValueError(f"a state's trend must have the shape ({model.coordinates},)")
         estimate = estimate.delays_ms()
     if np.shape(estimate) != (model.paths,):
+        found = f"{type(estimate).__name__} of shape {np.shape(estimate)}"
+        if is_round:
+            raise TypeError(
+                f"record_round takes what estimate returns: a State, or {model.paths} delays; it "
+                f"got {found}"
+            )
         raise TypeError(
             f"estimate must return a State, as filter.update does, or {model.paths} delays; it "
-            f"returned {type(estimate).__name__} of shape {np.shape(estimate)}"
+            f"returned {found}"
         )
     return Prediction(np.array(estimate, dtype=float), on_paths=True)
 

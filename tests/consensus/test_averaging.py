@@ -21,7 +21,7 @@ def average(name, graph, vectors, spread=1.0, subjects=None, **settings):
         me = mailbox.me
         mailbox.set_subject(subjects[me] if subjects else b"")
         return protocol.run(
-            Task(mailbox, vectors[me], None, vectors[me], spread, estimates=histories[me])
+            Task(mailbox, vectors[me], None, vectors[me], spread, on_round=histories[me].append)
         )
 
     return converse(graph, run), np.array(histories).swapaxes(0, 1)

@@ -58,6 +58,8 @@ def run_asynchronously(
         rounding = _ROUNDING * max(np.abs(duals.theirs).max(), np.abs(duals.ours).max())
         is_real = np.abs(residuals).max(axis=1) > rounding
         rows = np.flatnonzero(matters & is_real).tolist() if rounds < most_rounds else []
+        if task.on_round and duals.has_credit(rows):  # a round lasts until it sends again
+            task.record_round(estimate)
         sent = duals.send({row: relaxation * residuals[row] for row in rows})
         if sent:
             rounds += 1
@@ -65,6 +67,7 @@ def run_asynchronously(
             accurate = bool(settings.rounds or effects_ms.max() <= allowed_ms)
             waves.report(duals.sent, duals.received, accurate)
             if waves.verdict:
+                task.record_round(estimate)
                 return Agreement(estimate, rounds, reached=waves.verdict == _REACHED)
 
 
@@ -94,6 +97,10 @@ class _Duals:
             self.theirs[row] += self._encoding.decode([message[2:]])[0]
             self._owed[row] += 1
             self.received += 1
+
+    def has_credit(self, rows: list[int]) -> bool:
+        """Whether it may send to any of these neighbours."""
+        return any(self._credit[row] for row in rows)
 
     def send(self, changes: dict[int, Floats]) -> bool:
         """Send those changes that credit allows, and return whether there was one."""

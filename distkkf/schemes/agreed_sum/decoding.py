@@ -17,6 +17,7 @@ from distkkf.estimation.filter.kalman import Filter, Prior, State
 from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.paper import ConsensusResult
 from distkkf.schemes.agreed_sum.warm import WarmNode
+from distkkf.schemes.report import Prediction
 from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation, Mailbox
 
@@ -72,6 +73,8 @@ class DecodingNode(WarmNode):
         # The gains Φ must stay the same for all, so those still follow the shared covariance.
         self.state = replace(shared, trend=own.trend, prediction=own.prediction)
         self._own_covariance = own.covariance
+        if self.context.round_log:
+            self.context.round_log.amend(Prediction(own.prediction))
         return self.state
 
     def _update_on_combinations(

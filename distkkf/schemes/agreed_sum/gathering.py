@@ -4,13 +4,14 @@ Each then holds all of the slot's values, and runs the centralized filter. A los
 NaN among the values, which spares the roll call.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.estimation.filter.kalman import State
-from distkkf.estimation.filter.quantiser import new_quantiser
+from distkkf.estimation.filter.quantiser import Quantiser, new_quantiser
 from distkkf.estimation.monitoring.tracker import Tracker
 from distkkf.schemes.agreed_sum.node import Method, SumNode
 from distkkf.schemes.context import NodeContext
@@ -46,9 +47,16 @@ class GatheringNode(SumNode):
         return values_ms
 
     def gather(
-        self, mailbox: Mailbox, protocol: Protocol | None, values: Floats
+        self,
+        mailbox: Mailbox,
+        protocol: Protocol | None,
+        values: Floats,
+        quantiser: Quantiser | None = None,
     ) -> Conversation[Agreement]:
-        """Each term has an agent's own values and zeros elsewhere, so the sum has them all."""
+        """Each term has an agent's own values and zeros elsewhere, so the sum has them all.
+
+        With a `quantiser`, the values are its codes.
+        """
         if protocol is None:
             return Agreement(values, rounds=0)
         owners = self.owner[self.probes]
@@ -58,7 +66,13 @@ class GatheringNode(SumNode):
 
         term = np.where(owners == self.me, values, 0.0)
         task = Task(mailbox, term, entries_of, start=term, slack_ms=mailbox.slack_ms)
+        self.trace_rounds(task, partial(self._prediction_from, self.state, quantiser))
         return (yield from self.agree(protocol, task))
+
+    def _prediction_from(self, before: State, quantiser: Quantiser | None, total: Floats) -> Floats:
+        values_ms = quantiser.values_ms(total) if quantiser else total
+        noise_ms2 = quantiser.noise_ms2 if quantiser else 0.0
+        return self.filter.advance(before, self.probes, values_ms, noise_ms2, self.cache).prediction
 
     def estimate(self, heard: Gathered | None) -> State:
         if heard is None:  # a protocol has deadlocked, which ends the run
@@ -96,6 +110,7 @@ class RoundingNode(GatheringNode):
         quantiser = self.cache(
             new_quantiser, model, prior_trend, state.covariance, self.probes, self.settings.step
         )
-        codes = yield from self.gather(mailbox, protocol, quantiser.codes(self.own_values_ms()))
+        own_codes = quantiser.codes(self.own_values_ms())
+        codes = yield from self.gather(mailbox, protocol, own_codes, quantiser)
         agreement = codes._replace(total=quantiser.values_ms(codes.total))
         return Gathered(self.probes[~np.isnan(codes.total)], agreement, quantiser.noise_ms2)

@@ -1,5 +1,6 @@
 """The base of the nodes that find a sum by a protocol, over reliable delivery."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from distkkf.consensus.protocol import Agreement, Protocol, Task
@@ -8,9 +9,12 @@ from distkkf.scenario.schema import ConsensusSettings
 from distkkf.schemes.agreed_sum.checked_protocol import CheckedProtocol
 from distkkf.schemes.context import CommonKnowledge, NodeContext
 from distkkf.schemes.repair import SharedStateNode
-from distkkf.schemes.report import Shortfall
+from distkkf.schemes.report import Prediction, Shortfall
+from distkkf.support.arrays import Floats
 from distkkf.support.plugins import users_classes
 from distkkf.transport.mailbox import Conversation, Mailbox
+
+_LONGEST_SUM_HELD = 2_000
 
 
 class Method(NamedTuple):
@@ -56,7 +60,27 @@ class SumNode(SharedStateNode):
     def agree(self, protocol: Protocol, task: Task) -> Conversation[Agreement]:
         task.remarks = self.context.report.remarks
         task.keys_read = self.context.report.keys_read
+        task.record = self.record
         return protocol.run(task)
+
+    def trace_rounds(self, task: Task, predict: Callable[[Floats], Floats]) -> None:
+        """If the observer asks, log what each round's estimate of the sum would predict.
+
+        `predict` gives that in the model's coordinates. It may be called after the slot's update.
+        """
+        log = self.context.round_log
+        if log is None:
+            return
+        # Put off, the work does not delay the messages. But all of a long sum's rounds need room.
+        puts_off = log.most_rounds is not None or len(task.term) <= _LONGEST_SUM_HELD
+
+        def add(total: Floats) -> None:
+            if puts_off:
+                log.add(lambda: Prediction(predict(total)))
+            else:
+                log.add(Prediction(predict(total)))
+
+        task.on_round = add
 
     def note_outcome(self, agreement: Agreement) -> None:
         self.rounds = agreement.rounds

@@ -20,11 +20,8 @@ from distkkf.estimation.filter.kalman import State
 from distkkf.schemes.agreed_sum.gains import SlotGains
 from distkkf.schemes.agreed_sum.measurements import gains_class
 from distkkf.schemes.agreed_sum.node import SumNode
-from distkkf.schemes.report import Prediction
 from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation, Mailbox
-
-_ROUNDS_TRACED = 40
 
 
 class ConsensusResult(NamedTuple):
@@ -53,11 +50,10 @@ class PaperNode(SumNode):
         if protocol is None or lost.all():  # there is nothing to add to its own term
             return ConsensusResult(observed, phi, Agreement(phi.term(self.me, y_v), rounds=0))
         task = self.task(mailbox, phi, y_v, sizes_ms)
-        if self.context.report.by_round is not None:  # the observer wants to see it converge
-            task.estimates = []
+        if self.context.round_log:  # the observer wants to see it converge
+            prior_trend = self.model.carry_trend(self.state.trend)
+            self.trace_rounds(task, lambda d: phi.apply(prior_trend, d)[1])
         agreement = yield from self.agree(protocol, task)
-        if task.estimates:
-            self._report_rounds(phi, task.estimates)
         return ConsensusResult(observed, phi, agreement)
 
     def gains_for(self, observed: Ints) -> SlotGains:
@@ -90,12 +86,3 @@ class PaperNode(SumNode):
         x_hat, y_hat = self.cache(heard.phi.apply, prior_trend, d)
         self.state = State(x_hat, heard.phi.step.covariance, y_hat, self.model)
         return self.state
-
-    def _report_rounds(self, phi: SlotGains, estimates: list[Floats]) -> None:
-        """Tell the observer what it would have predicted after some of the rounds."""
-        prior_trend = self.model.carry_trend(self.state.trend)
-        rounds = np.linspace(1, len(estimates), _ROUNDS_TRACED).round().astype(int)
-        by_round = self.context.report.by_round = {}
-        for k in np.unique(rounds).tolist():
-            _, y_hat = phi.apply(prior_trend, estimates[k - 1])
-            by_round[k] = Prediction(y_hat)

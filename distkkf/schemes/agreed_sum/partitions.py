@@ -54,7 +54,6 @@ class KeepToPartition(Step):
         if end.went_alone:  # report on the talk that failed
             report.rounds = end.rejected.agreement.rounds if end.rejected else None
             report.shortfall = Shortfall.ROUNDS if end.rejected else None
-            report.by_round = None
         previous = context.history
         agents = len(context.graph)
         context.history = context.cache(
