@@ -5,9 +5,9 @@ one small matrix times the rows
 
     [ its state ; its own estimate, as the neighbours received it ; each neighbour's estimate ]
 
-Using the value received makes both ends of a link see the same flow, so a lossy encoding
-cannot shift the average. Lossy encodings carry the difference from the last message, which
-shrinks as the agents converge, and their rounding errors with it.
+Both ends of a link use the same rounded value, so what one gains the other loses, and a lossy
+encoding cannot shift the average. It carries the difference from the last message, which
+shrinks as the agents converge, and its rounding errors with it.
 
 The agents run a batch of rounds, and then bound their error along a spanning tree (stopping.py).
 """
@@ -63,10 +63,10 @@ class Averaging(Protocol):
             if fixed_rounds:
                 return Agreement(own.state[0], rounds)
             own_gap_ms, parent_gap_ms = self._gaps_ms(task, own.state, own.heard)
-            verdict = yield from stopping.check(task.mailbox, own_gap_ms, parent_gap_ms, rounds)
-            if verdict in (REACHED, FAILED):
-                return Agreement(own.state[0], rounds, reached=verdict == REACHED)
-            batch = verdict  # the root asks for so many more
+            answer = yield from stopping.check(task.mailbox, own_gap_ms, parent_gap_ms, rounds)
+            if answer in (REACHED, FAILED):
+                return Agreement(own.state[0], rounds, reached=answer == REACHED)
+            batch = answer  # the root asks for so many more
 
     @cached_property
     def _decoder(self) -> Decoder:

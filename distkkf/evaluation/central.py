@@ -111,13 +111,13 @@ class Central:
     def observe(
         self,
         seen: Measurements,
-        twin: DeferredFilter | None = None,
+        reference: DeferredFilter | None = None,
         variances_ms2: Floats | None = None,
     ) -> CentralSlot | None:
         """Take in the next slot. Of a training slot that is not kept, nothing is returned.
 
-        `twin` is a filter that has had the same measurements, and `variances_ms2` are that one's.
-        They only spare work.
+        Give the `reference` filter and its variances if it has had the same measurements. They only
+        spare work.
         """
         if not seen.has_agents:
             self._train(seen.delays_ms, seen.measured)
@@ -125,7 +125,7 @@ class Central:
         if seen.slot == self._training_slots:
             self._scores.restart()
         paths = np.flatnonzero(seen.measured)
-        self._advance(seen, paths, twin)
+        self._advance(seen, paths, reference)
 
         slot = self._predict(variances_ms2)
         by_name_ms = {"centralized": slot.predicted_ms, "typical": slot.arrays["typical"]}
@@ -149,12 +149,12 @@ class Central:
         self._tracker = self._tracker.take(paths, delays_ms[paths])
         self._feed_baselines(paths, delays_ms)
 
-    def _advance(self, seen: Measurements, paths: Ints, twin: DeferredFilter | None) -> None:
+    def _advance(self, seen: Measurements, paths: Ints, reference: DeferredFilter | None) -> None:
         tracker = self._refitted(seen.slot)
         if tracker.memory:  # from here on the agents choose the probes
             tracker = replace(tracker, memory=None)
         values_ms = seen.delays_ms[paths]
-        state = twin.state() if twin else tracker.state.advanced(paths, values_ms)
+        state = reference.state() if reference else tracker.state.advanced(paths, values_ms)
         self._tracker = tracker.moved_to(state, paths, values_ms, seen.fair)
         if self._learning:
             self._window = self._learning.extended(self._window, seen.slot, paths, values_ms)

@@ -1,4 +1,4 @@
-"""A record of what the central predictors made of one run, for other runs with the same probes.
+"""The central trace: what the central predictors made of a run, for runs with the same probes.
 
 The cells of a comparison differ only in their scheme. So the first cell of a seed records the
 filter, the baselines and their scores, and the others read them. A run that departs from the
@@ -68,7 +68,7 @@ class TracedCentral:
     def observe(
         self,
         seen: Measurements,
-        twin: DeferredFilter | None = None,
+        reference: DeferredFilter | None = None,
         variances_ms2: Floats | None = None,
     ) -> CentralSlot | None:
         measurements = _as_bytes(seen)
@@ -77,7 +77,7 @@ class TracedCentral:
             if measurements == earlier_measurements:
                 self._skipped.append(seen)
                 return outcome
-        outcome = self._depart().observe(seen, twin, variances_ms2)
+        outcome = self._depart().observe(seen, reference, variances_ms2)
         if self._own.size_bytes <= self._most_bytes:
             self._own.add(measurements, outcome)
         return outcome

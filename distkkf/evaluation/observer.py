@@ -103,7 +103,7 @@ class Observer:
         self.remarks.update(set(partitions.apart.values()))
 
         if self.recorder.keeps_slot:
-            self._record(slot, self._mask(partitions.leading.true.observed()), central)
+            self._record(slot, self._mask(partitions.leading.unrounded.observed()), central)
         row |= central.row
         row["training"] = number < self._training_slots
         row["measured"] = slot.measured.sum()
@@ -138,7 +138,7 @@ class Observer:
         seen = Measurements(
             self.slots_done, delays_ms, measured, is_kept, True, partitions.leading.fair
         )
-        leading = partitions.leading.true
+        leading = partitions.leading.unrounded
         variances_ms2 = self._blocks.variances_ms2(leading)
         if self.reference.is_complete:  # the two filters are the same, so only one of them runs
             central = self.central.observe(seen, leading, variances_ms2)
@@ -162,7 +162,7 @@ class Observer:
             return self.check.check(self.slots_done, result, nobody, 0.0)
 
         predictions = [report.prediction for report in reports.values()]
-        true = [partitions.leading.true] * len(reports)
+        true = [partitions.leading.unrounded] * len(reports)
         from_true = self._comparer.compare(predictions, true, slot.checked, errors_ms)
         deviations = self._deviations(reports, partitions, slot, from_true.deviation_ms)
         largest_ms = np.fmax.reduce(np.abs([slot.delays_ms, slot.reference_ms]), None, initial=0)
@@ -182,10 +182,10 @@ class Observer:
     ) -> Deviations:
         """Measure against the filters that round as the agents do. Mostly that is nothing new."""
         predictions = [report.prediction for report in reports.values()]
-        leading = [partitions.leading.shared] * len(reports)
-        own = [partitions.by_agent[me].shared for me in reports]
+        leading = [partitions.leading.as_sent] * len(reports)
+        own = [partitions.by_agent[me].as_sent for me in reports]
         from_leading_ms = from_true_ms
-        if partitions.leading.shared is not partitions.leading.true:
+        if partitions.leading.as_sent is not partitions.leading.unrounded:
             from_leading_ms, _ = self._comparer.compare(predictions, leading, slot.checked)
         from_own_ms = from_leading_ms
         if own != leading:
@@ -201,7 +201,7 @@ class Observer:
     ) -> AgentScores:
         predictions_ms = (reports[me].prediction.delays_ms(self._model) for me in agents)
         trends = [
-            (partitions.by_agent[me].true.model, trend)
+            (partitions.by_agent[me].unrounded.model, trend)
             for me in agents
             if (trend := reports[me].trend) is not None
         ]
@@ -232,7 +232,7 @@ class Observer:
         rounds = list(next(iter(traced.values())))
         agents = [me for me in traced if list(traced[me]) == rounds]
         predictions = [traced[me][k] for me in agents for k in rounds]
-        filters = [partitions.by_agent[me].true for me in agents for _ in rounds]
+        filters = [partitions.by_agent[me].unrounded for me in agents for _ in rounds]
         deviation_ms, _ = self._comparer.compare(predictions, filters, slot.checked)
         self.recorder.put_convergence(deviation_ms.reshape(len(agents), -1), agents, rounds)
 

@@ -21,7 +21,7 @@ from distkkf.support.arrays import Floats, Ints, Mask
 
 
 class Reference:
-    """Runs the filters that a checker asks for, and remembers the leading one."""
+    """Runs the filters that a checker asks for, and remembers that of the majority, which leads."""
 
     def __init__(
         self,
@@ -31,7 +31,7 @@ class Reference:
         learning: Learning | None,
         defers: bool = False,
     ) -> None:
-        """If it `defers`, it takes no step that nobody asks for. It cannot then be stored."""
+        """If it `defers`, it computes a step only on demand. It cannot then be stored."""
         self.plan = plan
         self.checker = checker
         self.is_complete = True
@@ -51,8 +51,8 @@ class Reference:
         partitions = self.checker.follow(self, self._leading, seen)
         measured = probed[~np.isnan(delays_ms[probed])]
         self.is_complete &= (
-            partitions.before.true is self._leading.true
-            and np.array_equal(measured, partitions.leading.true.observed())
+            partitions.before.unrounded is self._leading.unrounded
+            and np.array_equal(measured, partitions.leading.unrounded.observed())
             and slot not in self._fit_slots
         )
         self._leading = partitions.leading
@@ -60,7 +60,7 @@ class Reference:
 
     def picks(self, slot: int, partition: Partition) -> Picks:
         """Return the probes that this partition's agents should take."""
-        shared = partition.shared
+        shared = partition.as_sent
         memory = partition.memory.packed if partition.memory else None
         covariance = shared.state().covariance if self.plan.reads_covariance else np.empty(0)
         return self.plan.pick(slot, shared.model, covariance, partition.absent, memory)
@@ -74,27 +74,27 @@ class Reference:
         fair: Mask | None = None,
     ) -> Partition:
         """Run a partition's filter for a slot. Values that are not shared are not rounded."""
-        true = partition.true.advanced(probes, values_ms)
+        unrounded = partition.unrounded.advanced(probes, values_ms)
         if not self._defers:
-            true.state()
+            unrounded.state()
 
-        before = partition.shared
+        before = partition.as_sent
         quantiser = None
         if is_shared and self._scheme.step:
             quantiser = self._scheme.quantiser(before.model, before.state(), probes)
         if quantiser:
             values_ms = quantiser.values_ms(quantiser.codes(values_ms))
             shared = _twin_after(before, probes, values_ms, quantiser.noise_ms2)
-        elif before is not partition.true:  # it has rounded in an earlier slot
+        elif before is not partition.unrounded:  # it has rounded in an earlier slot
             shared = _twin_after(before, probes, values_ms)
         else:
-            shared = true
+            shared = unrounded
 
         memory = partition.memory
         if memory:
             tracker = Tracker(before.model, before.state(), memory=memory)
             memory = tracker.moved_to(shared.state(), probes, values_ms, fair).memory
-        return Partition(true, shared, memory=memory, fair=fair, taken=(probes, values_ms))
+        return Partition(unrounded, shared, memory=memory, fair=fair, taken=(probes, values_ms))
 
 
 def _twin_after(

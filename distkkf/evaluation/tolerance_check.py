@@ -1,12 +1,11 @@
 """Holds the agents to what their scheme promises, and gives the run's verdict.
 
 An agent's deviation is the largest |its ŷ - the centralized ŷ| over the unmeasured paths;
-comparer.py subtracts them. The tolerance is `consensus.tolerance_ms`. By the promise, every
-deviation must be
+comparer.py subtracts them. The tolerance is `consensus.tolerance_ms`. A scheme's promise is one of
 
-    exact       within the tolerance in every slot
-    eventual    within the tolerance in the last slot
-    near        no tolerance
+    exact       every deviation is within the tolerance, in every slot
+    eventual    the same, in the last slot
+    near        deviations are not checked
 
 Faults can split the agents into partitions, each with a centralized filter. The leading one's is
 the reference. With no fault there is one partition. An agent flags a prediction that it cannot

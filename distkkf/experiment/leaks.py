@@ -1,9 +1,9 @@
 """Checks that what an agent predicts and sends follows only from its own probes and its inbox.
 
-The agents run a few slots, and all that the driver does to them is taped. The tape is then played
-to new agents, more and more of whom get other measurements. Those who still get the same must do
-the same. Each pass runs in a forked process, so that it starts from unused classes and modules,
-and leaves no mark on them.
+The agents run a few slots, and all that the driver does to them is recorded on a tape. That is
+played to new agents, more and more of whom get other measurements. Those who still get the same
+must do the same. Each pass runs in a forked process, so that it starts from unused classes and
+modules, and leaves no mark on them.
 """
 
 import gc

@@ -45,11 +45,11 @@ class Slot(NamedTuple):
 
     number: int
     delays_ms: Floats  # the truth, on every path
-    agents: SlotResult | None  # what they did; None while a centre trains
+    agents: SlotResult | None  # what they did; None in a slot of central training
 
 
 class Run:
-    """One scenario on one backend. `execute` runs it whole, from the steps that follow it."""
+    """One scenario on one backend. `execute` runs it whole, through the methods below."""
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class Run:
             yield
 
     def training_slots(self) -> Iterator[Slot]:
-        """Yield each slot in which a centre trains the filter, before any agent runs."""
+        """Yield each slot in which the filter is trained centrally, before any agent runs."""
         experiment = self.experiment
         for number, probed_ms in enumerate(experiment.training.probed_ms[: experiment.first_slot]):
             delays_ms = next(self._delays)
@@ -164,7 +164,7 @@ class Run:
                     raise
                 return
             observer.observe(delays_ms, result)
-            self._shared_variables.look(at_all=False)
+            self._shared_variables.look(skip_large=True)
             yield Slot(number, delays_ms, result)
             if observer.check.deadlock:
                 return
@@ -209,7 +209,7 @@ class Run:
         progress: Progress,
         saver: Checkpointer | None,
     ) -> bool:
-        """Take the slots as they come. Return whether it stopped where it could go on from."""
+        """Take the slots as they come. Return whether it stopped early, and can be resumed."""
         if saver:
             saver.restart_clock()
         started_s = time.monotonic()

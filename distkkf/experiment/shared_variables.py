@@ -4,12 +4,14 @@ Those are the attributes of its classes, and whatever their functions can reach 
 closures and default arguments. Such a variable can carry information that no message does.
 """
 
+import dis
 import random
 import sys
 import sysconfig
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from enum import Enum
 from functools import cache, cached_property, partial
 from numbers import Number
 from pathlib import Path
@@ -24,12 +26,12 @@ from distkkf.support.text import listed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 ADVICE = (
-    "which all agents in a process share; keep an agent's state on self, set in __init__, and note "
-    "measures with self.record"
+    "which all agents in a process share; keep an agent's state on self, set in __init__, note "
+    "measures with self.record, and remember constants with functools.cache"
 )
 
 _QUICK_TO_READ = 10_000  # values; a larger variable is read only at the start and at the end
-_BYTES_FOR_A_VALUE = 100  # that take as long to read
+_BYTES_FOR_A_VALUE = 100  # reading this many bytes costs as much as one value
 
 
 class _Variable(NamedTuple):
@@ -55,12 +57,12 @@ class SharedVariables:
         self._packages.add("__main__")
         self._first = [(each, self._content(each.value())) for each in self._find(classes)]
 
-    def look(self, at_all: bool = True) -> None:
-        """Note what has changed. Unless `at_all`, skip variables that take long to read."""
+    def look(self, skip_large: bool = False) -> None:
+        """Note what has changed."""
         for variable, first in self._first:
             if variable.name in self.changed:
                 continue
-            if not at_all and first.cost > _QUICK_TO_READ:
+            if skip_large and first.cost > _QUICK_TO_READ:
                 continue
             if self._content(variable.value()).summary != first.summary:
                 self.changed.add(variable.name)
@@ -96,7 +98,7 @@ class SharedVariables:
                         waiting.append(other)
 
     def _of_class(self, cls: type) -> Iterator[_Variable]:
-        for name in vars(cls):
+        for name in list(vars(cls)):  # reading an instance can add to them
             if not name.startswith(("_abc_", "__pydantic")):
                 yield _Variable(f"{cls.__qualname__}.{name}", partial(vars(cls).get, name))
         # An attribute can also be made during the run.
@@ -106,12 +108,13 @@ class SharedVariables:
         )
 
     def _of_function(self, function: FunctionType) -> Iterator[_Variable]:
-        names = sorted(set(_names_in(function.__code__)))
-        for name in names:
+        instructions = list(_instructions_of(function.__code__))
+        attributes = {each.argval for each in instructions if each.opcode in dis.hasname}
+        for name in {each.argval for each in instructions if each.opname.endswith("_GLOBAL")}:
             yield _Variable(name, partial(function.__globals__.get, name))
             module = function.__globals__.get(name)
             if isinstance(module, ModuleType) and self._is_users(module.__name__):
-                for member in names:
+                for member in attributes:
                     yield _Variable(f"{name}.{member}", partial(vars(module).get, member))
         cells = function.__closure__ or ()
         for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
@@ -154,7 +157,7 @@ class SharedVariables:
             return list(value)
         if isinstance(value, np.ndarray):
             return list(value.flat)
-        if isinstance(value, type | FunctionType | ModuleType):
+        if isinstance(value, type | FunctionType | ModuleType | Enum):
             return None
         if isinstance(value, SimpleNamespace) or self._is_users(type(value).__module__):
             state = object.__getstate__(value)
@@ -190,11 +193,11 @@ def _code_in(value: Any) -> Iterator[type | FunctionType]:
         yield from _code_in(value.__wrapped__)
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions_of(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):  # a lambda, a comprehension or an inner function
-            yield from _names_in(constant)
+            yield from _instructions_of(constant)
 
 
 @cache

@@ -27,7 +27,7 @@ Session = Mailbox[Any] | Membership[Any]
 
 
 class Agent:
-    """One measuring node, from its start until it crashes. It runs its steps, then its node."""
+    """One measuring node, from its start until it crashes. It runs steps around its node."""
 
     not_stored: ClassVar = ("session",)  # in a checkpoint
 
@@ -37,18 +37,19 @@ class Agent:
         node: Node,
         steps: Sequence[Step] = (),
         *,
-        is_users: bool = False,
+        runs_plugin: bool = False,
         tag_bytes: int = 0,
         mends_disagreements: bool = False,
     ) -> None:
-        """`is_users` says that the node runs a user's code, which is then checked.
+        """If the node `runs_plugin`, which is a user's code, it is wrapped in checks.
 
-        With `tag_bytes`, messages carry a checksum of their subject. Tags that differ end the run,
-        unless the agent `mends_disagreements` by starting the slot again.
+        With `tag_bytes`, each message carries a checksum of the slot, the history and the probes.
+        If those differ between agents, the run ends, unless the agent `mends_disagreements` by
+        starting the slot again.
         """
         self.context = context
         self.node = node
-        self._runs = CheckedNode(node, context) if is_users else node
+        self._checked_node = CheckedNode(node, context) if runs_plugin else node
         self._steps = tuple(steps)
         self._tag_bytes = tag_bytes
         self._mends_disagreements = mends_disagreements
@@ -61,8 +62,7 @@ class Agent:
         context.slot = slot
         context.report = Report()
         context.probes, context.fair = context.picks(slot, self.node.state)
-        context.paths = context.paths_of(context.me)
-        context.paths = self._runs.choose_probes(slot)  # by default it keeps those
+        context.paths = self._checked_node.choose_probes(slot)
         return context.paths.copy()  # so that no node can change what it is said to have probed
 
     def open(self, measured_ms: Floats, round_log: RoundLog | None = None) -> Session:
@@ -70,7 +70,7 @@ class Agent:
         context = self.context
         knowledge = context.knowledge
         context.measured_ms = measured_ms
-        context.taken = context.paths, measured_ms
+        context.as_probed = context.paths, measured_ms
         context.round_log = round_log
         self.session: Session
         if knowledge.timeouts:  # then agents can fail, and it starts again without them
@@ -83,14 +83,14 @@ class Agent:
                 context.history.to_bytes(),
             )
         else:
-            self.session = self._start(frozenset(), True, 0.0)
+            self.session = self._start(absent=frozenset(), in_step=True, now_ms=0.0)
         return self.session
 
     def close(self) -> Report:
         """End the slot with a prediction from whatever was heard."""
         report = self.context.report
         end = self._how_it_ended()
-        estimate: Any = self._runs.estimate(end.heard)
+        estimate: Any = self._checked_node.estimate(end.heard)
         report.prediction = as_prediction(estimate, self.context.knowledge.model)
         report.trend = None if report.prediction.on_paths else estimate.trend
         report.rounds = self.node.rounds
@@ -103,7 +103,10 @@ class Agent:
         return report
 
     def _start(self, absent: frozenset[int], in_step: bool, now_ms: float) -> Mailbox:
-        """Start talking, or start again, among the agents that are not absent."""
+        """Start talking, or start again, among the agents that are not absent.
+
+        `in_step` is false if some of them began the slot with another history.
+        """
         mailbox = self._new_mailbox(self._graph_without(absent))
         mailbox.in_step = in_step
         mailbox.start(self._talk(mailbox), now_ms)
@@ -131,7 +134,7 @@ class Agent:
         if self.context.round_log:
             self.context.round_log.start_over(mailbox.outbox)
         if not self._steps:  # each generator around the node's would cost time for every message
-            return self._runs.talk(mailbox)
+            return self._checked_node.talk(mailbox)
         return self._talk_after_steps(mailbox)
 
     def _talk_after_steps(self, mailbox: Mailbox) -> Conversation[Any]:
@@ -139,7 +142,7 @@ class Agent:
             step.start_over()
         for step in self._steps:
             yield from step.before_talk(mailbox)
-        return (yield from self._runs.talk(mailbox))
+        return (yield from self._checked_node.talk(mailbox))
 
     def _how_it_ended(self) -> SlotEnd:
         heard = self.session.outcome

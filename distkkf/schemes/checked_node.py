@@ -28,9 +28,9 @@ class CheckedNode:
         self._context = context
 
     def choose_probes(self, slot: int) -> Ints:
-        self._take_back_names()
+        self._drop_shadowing_attributes()
         paths = np.array(self._node.choose_probes(slot), dtype=np.intp)
-        vars(self._node).pop("paths", None)  # here, it may well have set those to what it returns
+        vars(self._node).pop("paths", None)  # choose_probes may set self.paths, with no warning
         owner = self._context.owner
         exists = (paths >= 0) & (paths < len(owner))
         is_own = exists & (owner.take(paths, mode="clip") == self._context.me)
@@ -64,10 +64,10 @@ class CheckedNode:
                 "an agent left messages unread, which are counted but never reach a later slot; "
                 "wait for them in talk, as with `yield distkkf.Wait.EACH`"
             )
-        self._take_back_names()
+        self._drop_shadowing_attributes()
         return estimate
 
-    def _take_back_names(self) -> None:
+    def _drop_shadowing_attributes(self) -> None:
         """Drop the author's own values for what a node is given in each slot, and say so."""
         attributes = vars(self._node)
         names = {name for name in GIVEN_EACH_SLOT if name in attributes}
@@ -75,6 +75,6 @@ class CheckedNode:
             del attributes[name]
         for name in names | self._node._distkkf_hidden:
             self._context.report.remarks.append(
-                f"distkkf overwrote the node's own self.{name}, as it sets that itself; use "
-                "another name for yours"
+                f"distkkf sets self.{name} itself, and so overwrites the value that the node gave "
+                "it; use another name for yours"
             )

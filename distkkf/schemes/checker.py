@@ -20,14 +20,17 @@ _NOTHING_TAKEN = np.empty(0, int), np.empty(0)
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The centralized filter on the measurements that some agents hold. Results call it a side."""
+    """A group of agents that are in touch, with the centralized filter on their measurements.
 
-    true: DeferredFilter  # on the values as they were measured
-    shared: DeferredFilter  # on the values as the agents share them; `true` unless they round
+    The results and the manual call it a side.
+    """
+
+    unrounded: DeferredFilter  # on the values as they were measured
+    as_sent: DeferredFilter  # on the values as the agents share them; the same unless they round
     absent: tuple[int, ...] = ()  # the agents that probes move away from
     memory: ProbeMemory | None = None  # of adaptive probing
-    fair: Mask | None = None  # its probes in the last slot that were a fair sample; None: all
-    taken: tuple[Ints, Floats] = _NOTHING_TAKEN  # those probes, and the values that `shared` got
+    fair: Mask | None = None  # which of its last probes were not picked by values; None: all
+    taken: tuple[Ints, Floats] = _NOTHING_TAKEN  # those probes, and the values that `as_sent` got
 
 
 class Partitions(NamedTuple):
@@ -36,7 +39,9 @@ class Partitions(NamedTuple):
     before: Partition  # that the leading one went on from
     leading: Partition  # the one with a majority, or else with the most agents
     by_agent: dict[int, Partition]  # of each running agent
-    apart: dict[int, str]  # agents that cannot know that they are not in the leading one, and why
+    # Agents that cannot know that they are outside the leading one, such as one that was given
+    # up after it had its sum. Each has the reason.
+    apart: dict[int, str]
 
 
 class ObservedSlot(NamedTuple):
@@ -59,8 +64,8 @@ class Circumstances(NamedTuple):
     """What injected faults did around one agent that has flagged its prediction."""
 
     had_fault: bool  # in this slot, a message was lost, or some agent was down or slow
-    was_cut_off: bool  # it did without some agents, and a fault can have parted it from them
-    is_recovering: bool  # some agents were still parted by a fault when the slot began
+    was_cut_off: bool  # it did without some agents, and a fault can have cut it off from them
+    is_recovering: bool  # some agents were still cut off by a fault when the slot began
     was_degraded: bool  # in the last slot it was down, or flagged its prediction with an excuse
     deadline_ms: float | None  # `scheme.deadline_ms`
 

@@ -96,8 +96,8 @@ class NodeContext:
         self.probes: Ints = np.empty(0, dtype=np.intp)
         self.paths: Ints = self.probes
         self.measured_ms: Floats = np.empty(0)
-        self.fair: Mask | None = None  # which of `probes` are a fair sample; None: all
-        self.taken = self.paths, self.measured_ms  # as probed, even if a repair changes `probes`
+        self.fair: Mask | None = None  # which `probes` were not picked by values; None: all
+        self.as_probed = self.paths, self.measured_ms  # these stay, if a repair changes `probes`
         self.report = Report()  # filled in as the slot goes
 
     def adopt_fit(self, fit: Fit) -> None:

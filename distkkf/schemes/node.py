@@ -1,8 +1,9 @@
 """What a scheme's author sees. docs/plugins.md describes it, and agent.py runs it."""
 
+import inspect
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -23,19 +24,24 @@ GIVEN_EACH_SLOT = ("slot", "probes", "paths", "measured_ms")
 class _Given(Generic[T]):
     """An attribute of a node that is read from its agent's context, and not kept on the node."""
 
+    def __init__(self, name: str = "", on_class: Any = None) -> None:
+        """`on_class` is an author's class attribute of that name. Only the class still shows it."""
+        self._name = name
+        self._on_class = on_class
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, node: "Node | None", owner: type) -> T:
         if node is None:
-            return self  # type: ignore[return-value]
+            return self._on_class
         return getattr(node._distkkf_context, self._name)
 
 
 class Node(ABC):
     """What one agent does in a slot: it talks to its neighbours, and then predicts.
 
-    Its attributes are its author's. They last from slot to slot, but not through a crash.
+    Its attributes are the scheme's own. They last from slot to slot, but not through a crash.
     """
 
     me = _Given[int]()
@@ -58,11 +64,11 @@ class Node(ABC):
     _distkkf_hidden: ClassVar[frozenset[str]] = frozenset()
 
     def __init_subclass__(cls) -> None:
-        """What a node is given goes before a class attribute of the same name."""
+        """Replace class attributes that would hide `me`, `slot` and the like, and note them."""
         super().__init_subclass__()
-        for name, given in vars(Node).items():
-            if isinstance(given, _Given) and getattr(cls, name) is not given:
-                setattr(cls, name, given)
+        for name in _GIVEN:
+            if not isinstance(inspect.getattr_static(cls, name), _Given):
+                setattr(cls, name, _Given(name, on_class=getattr(cls, name)))
                 cls._distkkf_hidden |= {name}
 
     def __init__(
@@ -73,11 +79,20 @@ class Node(ABC):
         if context is None:
             raise TypeError("Node.__init__ takes the context that your own __init__ is given")
         self._distkkf_context = context
+        for name in vars(self).keys() & (_GIVEN - set(GIVEN_EACH_SLOT)):
+            delattr(self, name)  # a placeholder that was set before this call
         self.state: State = context.knowledge.first_state
         self.rounds: int | None = None
 
+    def __copy__(self) -> Self:
+        """A copy keeps the values of the slot in which it was made."""
+        copy = object.__new__(type(self))
+        vars(copy).update({name: getattr(self, name) for name in GIVEN_EACH_SLOT}, **vars(self))
+        return copy
+
     def choose_probes(self, slot: int) -> Ints:
         """Return the paths to probe. They must be this agent's own."""
+        self._distkkf_context.paths = self.paths_of(self.me)
         return self.paths
 
     def talk(self, mailbox: Mailbox) -> Conversation[Any]:
@@ -119,3 +134,6 @@ class Node(ABC):
         if context.round_log:
             prediction = as_prediction(estimate, context.knowledge.model, is_round=True)
             context.round_log.add(prediction)
+
+
+_GIVEN = {name for name, member in vars(Node).items() if isinstance(member, _Given)}

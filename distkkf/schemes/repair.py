@@ -82,8 +82,8 @@ class SharedStateNode(Node):
 class Repair(Step):
     """Gives all agents that are in touch the same state.
 
-    Faults split states, which shows in the agents' histories. Where agents send rounded values, so
-    can their hosts' arithmetic, which shows in the tags of their messages.
+    Faults split states, which shows in the agents' histories. Where agents send rounded values,
+    floating-point differences between machines can split them too. That shows in their tags.
 
     It undoes nothing when a talk starts again, as an adopted state is a valid one to go on from.
     """
@@ -114,8 +114,9 @@ def reconcile(
 ) -> Conversation[tuple[SharedState, History]]:
     """Return the state with the greatest history among the members, and that history.
 
-    One pass up and down the spanning tree finds it. An agent that lacks it then gets it from the
-    neighbour in whose direction it lies.
+    That is the state to which most agents have added, summed over the slots. One pass up and down
+    the spanning tree finds it. An agent that lacks it then gets it from the neighbour in whose
+    direction it lies.
     """
     best, source, lacking = yield from _find_best(mailbox, history, control)
     if source is not None:

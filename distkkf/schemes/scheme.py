@@ -117,7 +117,7 @@ class Scheme:
         return self.Node(context)
 
     def new_agent(self, context: NodeContext) -> Agent:
-        return Agent(context, self.node(context), is_users=bool(self.users_classes))
+        return Agent(context, self.node(context), runs_plugin=bool(self.users_classes))
 
     def new_checker(self, acknowledges: bool, learning: Learning | None) -> Checker:
         return DatagramChecker() if self.delivery == "datagram" else Checker()

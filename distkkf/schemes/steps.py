@@ -1,4 +1,4 @@
-"""What an agent does in a slot before its node talks, such as repairing or refitting its state."""
+"""What an agent does before its node talks and after it predicts, such as repair or refitting."""
 
 from typing import Any, NamedTuple
 

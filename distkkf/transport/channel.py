@@ -4,8 +4,8 @@ Every frame is acknowledged, and sent again until it is. While an agent waits fo
 nothing to send, it pings.
 
 Silence is the only sign of a failure. A peer is given up once `retries` tries in a row have gone
-unanswered, and they have taken at least `timeout_ms`. The count of tries rules out loss, and the
-time a peer that is only slow. If the slot's deadline comes first, both go on in the next slot.
+unanswered, and they have taken at least `timeout_ms`. The count rules out packet loss, and the
+time rules out a slow peer. If the slot's deadline comes first, both carry over to the next slot.
 
 Tries are a measured round trip apart. For a peer that was very slow, all of them would take long.
 So once its timeout has passed, the remaining tries are pings at the pace of its link.
@@ -31,7 +31,7 @@ _SHORTEST_WAIT_MS = 1.0
 _LEAST_WAIT, _WAIT_SPREAD = 1.2, 0.2  # in round trips
 _WAITS_BEFORE_PING = 4
 _LONGEST_BEFORE_PING_MS = 1000.0
-_SLOW_MS = 3000.0  # a peer is very slow if that adds this much to all the tries together
+_SLOW_MS = 3000.0  # a peer is very slow if retries × (its round trip - the least) exceeds this
 _FRAMES_PER_TRY = 16
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 

@@ -1,6 +1,7 @@
 """Runs one agent's side of a conversation, with no I/O.
 
-A conversation is a generator. It sends by calling the mailbox and waits by yielding:
+A conversation is a generator, such as one run of `Node.talk`. It sends by calling the mailbox,
+and waits by yielding:
 
     body = yield peer              the next message from that agent
     bodies = yield Wait.EACH       the next message from every neighbour, in their order
@@ -49,8 +50,10 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Conversation = Generator[int | Wait, Any, T]
-TRAINING = 2  # in place of `control`: the message holds a model, or what one is fitted to
-Outgoing = tuple[tuple[int, ...], bytes, int]  # receivers, message, whether it is control traffic
+# A message's `control` says how it is counted: False for a protocol's values, True for all that
+# keeps the exchange going, and TRAINING for a model, or what one is fitted to.
+TRAINING = 2
+Outgoing = tuple[tuple[int, ...], bytes, int]  # receivers, message, control
 
 _EACH, _ANY, _TICK = Wait  # attribute look-ups on an Enum are slow
 

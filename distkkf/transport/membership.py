@@ -1,8 +1,10 @@
-"""Keeps a conversation going among the agents that can still reach each other.
+"""Keeps a conversation, such as `Node.talk`, going among the agents that can reach each other.
 
-An agent's view says whom it does without in this slot. It starts from those that it did without in
-the last slot, so an outage costs one timeout and not one a slot. The view then changes in one
-direction only: an agent that was remembered as absent is heard from, or a silent one is given up.
+An agent's view is the set of agents that it treats as absent in this slot. It starts with those
+remembered as absent from the last slot, so an outage costs one timeout and not one a slot. Within
+a slot the remembered only become fewer, as they are heard from, and those given up for their
+silence only become more.
+
 An agent whose view changes tells its neighbours and starts the conversation again. Channels keep
 order, so every message belongs to the view that its sender announced last, and is used only under
 that same view. The first view is not announced: every frame carries a checksum of it.
@@ -29,11 +31,11 @@ from distkkf.network.neighbours import NeighbourGraph
 from distkkf.transport.channel import MESSAGE, VIEW, Channel, Peer, Timeouts, checksum_of
 from distkkf.transport.mailbox import Mailbox, Outgoing, T
 
-_FAR_CALLS = 3  # in a slot, to absent agents that are nobody's neighbours
+_FAR_CALLS = 3  # in a slot, to absent agents whose neighbours are all absent
 
 
 class View(NamedTuple):
-    """Whom an agent does without in this slot. Agents talk only under equal views."""
+    """The agents that one agent treats as absent. Agents talk only under equal views."""
 
     remembered: frozenset[int] = frozenset()  # absent before this slot, and not heard from since
     given_up: frozenset[int] = frozenset()  # in this slot
@@ -213,7 +215,7 @@ class Membership(Generic[T]):
         self._candidates = set(self._mailbox.neighbours)
         if self._expiries:
             # Behind one silent agent there may be many. Watching twice as far after each timeout
-            # finds a whole lost side in a few timeouts, not one for each of its agents.
+            # finds a whole partition in a few timeouts, not one for each of its agents.
             others = [agent for agent in graph.members if agent != self._me]
             nearest = np.argsort(graph.latency_ms[self._me, others], kind="stable")
             self._candidates.update(others[rank] for rank in nearest[: 2**self._expiries - 1])

@@ -1,5 +1,6 @@
 """No agent knows what it was not sent."""
 
+import enum
 import random
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -188,6 +189,29 @@ def test_no_built_in_scheme_leaks(settings, faults):
     )
     warnings = distkkf.run(scenario, graph=line(1, 2, 3, 1)).summary["warnings"]
     assert not [warning for warning in warnings if "leaks" in warning]
+
+
+class Colour(enum.Enum):
+    RED = 1
+
+
+class HoldsItself:
+    pass
+
+
+HoldsItself.one = HoldsItself()
+
+
+def test_constants_and_a_global_that_only_shares_an_attributes_name_are_no_shared_state():
+    def estimate(self, heard):
+        assert Colour.RED and HoldsItself.one and self.slot >= 0
+        return self.update_alone()
+
+    node = type("Node", (distkkf.Node,), {"estimate": estimate})
+    distkkf.register_scheme("mine", type("Mine", (distkkf.Scheme,), {"Node": node}))
+    scenario = distkkf.load_scenario(None, {"scheme.name": "mine", "slots": 2})
+    result = distkkf.run(scenario, progress=lambda done, _: globals().update(slot=done))
+    assert result.summary["warnings"] == []
 
 
 def test_a_leak_that_begins_later_gets_a_warning():

@@ -1,5 +1,6 @@
 """What a node is handed, and what its author is told of a slip."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -111,8 +112,32 @@ def test_an_authors_value_that_is_overwritten_gets_a_warning(name, where):
     settings = {"scheme.check_leaks": False, "slots": 2}
     summary = run_node(line(1), settings, **member).summary
     [warning] = summary["warnings"]
-    assert f"overwrote the node's own self.{name}," in warning
+    assert f"sets self.{name} itself, and so overwrites" in warning
     assert summary["nmspe"] == run_node(line(1), settings).summary["nmspe"]
+
+
+def test_what_a_node_is_given_behaves_as_plain_attributes_would():
+    class Node(distkkf.Node):
+        options = "the class's"
+
+        def __init__(self, context):
+            self.model = None
+            super().__init__(context)
+            self.last = None
+
+        def paths_of(self, agent):
+            return super().paths_of(agent)[:1]
+
+        def estimate(self, heard):
+            assert type(self).options == "the class's" != self.options
+            assert self.model.paths == 6
+            assert self.last is None or self.last.slot == self.slot - 1
+            self.last = copy(self)
+            return self.update_alone()
+
+    distkkf.register_scheme("mine", type("Mine", (distkkf.Scheme,), {"Node": Node}))
+    result = simulate(line(1, 1), scheme__name="mine", probing__policy="all")
+    assert result.slots["measured"].tolist() == [3] * 5
 
 
 def test_a_node_holds_only_its_authors_state():

@@ -6,7 +6,7 @@ Each node holds a copy d_v of the sum, and starts it from u_v = N Φ_v y_s,v. To
 
 The solution is the mean of the u_v, which is d. ρ is the penalty. α is the relaxation: 0.5 is plain
 ADMM, and up to 1 over-relaxes it. In a round, v sends d_v to its neighbours, hears their d_j, and
-makes three updates:
+makes three updates. Textbooks call the primal variable x, and here it is d_v.
 
     z-update       z_vj ← (1 - 2α) z_vj + α (d_v + d_j)
     dual update    λ_v  ← λ_v + α ρ Σ_j (d_v - d_j)

@@ -1,14 +1,16 @@
 """The kriged Kalman filter.
 
 Delays are y = mean + H (x + ν) + noise. The trend x decays by b in a slot and takes a random step
-η; ν lasts for one slot. The paper has H = I, mean = 0 and b = 1, so there x is χ, and Hs is S(t).
+η; ν lasts for one slot. H maps the n coordinates of x to the P paths, and Hs is its measured rows.
+The paper has H = I, mean = 0 and b = 1, so there x is χ, and Hs is S(t).
 
 A slot has two halves. The covariance step depends only on which paths were measured:
 
     A = b² M(t-1) + Cη      B = A + Cν      Σ = Hs B Hsᵀ + σ² I
     K = A Hsᵀ Σ⁻¹           Q = B Hsᵀ Σ⁻¹   M(t) = A - K Hs A
 
-Hs is the measured rows of H. The value step then needs only the innovation e = ys - ŷs:
+The value step then needs only the innovation e, which is ys less the measured entries of
+mean + H b x̂(t-1):
 
     x̂(t) = b x̂(t-1) + K e          ŷ(t) = mean + H (b x̂(t-1) + Q e)
 
@@ -137,12 +139,14 @@ class Filter:
         return compute(_state_after, step, prior_trend, measured_ms[arrived], self.keeps_steps)
 
     def with_trend(self, state: State, trend: Floats, paths: Ints, measured_ms: Floats) -> State:
-        """Put another trend in a state, and krige from what it leaves of these measurements."""
+        """Put another trend in a state, and krige the residuals of these measurements."""
         model, trend = self.model, _shaped("trend", trend, (self.model.coordinates,))
         arrived = ~np.isnan(measured_ms)
         paths, measured_ms = np.asarray(paths)[arrived], np.asarray(measured_ms)[arrived]
-        certain = Step.of(model, partial(_zeros, state.covariance.shape), paths)  # of the trend
-        return State(trend, state.covariance, certain.apply(trend, measured_ms)[1], model)
+        # In a step with no doubt about the trend, only kriging acts.
+        kriging = Step.of(model, partial(_zeros, state.covariance.shape), paths)
+        _, prediction = kriging.apply(trend, measured_ms)
+        return State(trend, state.covariance, prediction, model)
 
     def delays_ms(self, state: State | Prior) -> Floats:
         """Return the prediction for every path."""

@@ -20,13 +20,13 @@ _KEYS = frozenset(ConsensusSettings.model_fields)
 
 
 class CheckedProtocol:
-    """It stands where a node expects the protocol itself."""
+    """Wraps a user's protocol, with the same interface."""
 
     def __init__(
         self, cls: type[Protocol], graph: NeighbourGraph, settings: ConsensusSettings
     ) -> None:
         self.graph = graph
-        self._keys_read = {"protocol"}
+        self._keys_read = {"protocol"}  # so that the set is not empty once it has run
         self._protocol = cls(graph, _WatchedSettings.of(settings, self._keys_read))
         if cls.pack is Protocol.pack:
             vars(self._protocol)["pack"] = self._pack

@@ -5,9 +5,9 @@ is its columns for v's probes. With ŷ⁻ what the last trend predicts, and ŷ�
 
     ŷ(t) = ŷ⁻ + d - Φ ŷ⁻_s
 
-The next slot also needs K y_s for the trend, and the paper does not say how. Agents take it as
-K Φ⁺ d, with the pseudo-inverse. Whatever Φ maps to zero K does too, so this is exact. And an error
-in d then enters the trend through K, like measurement noise, which later slots correct.
+The trend's update needs K y_s, but the nodes agree only on d. So they take it as K Φ⁺ d, with the
+pseudo-inverse. Whatever Φ maps to zero K does too, so this is exact. And an error in d then enters
+the trend through K, like measurement noise, which later slots correct.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from distkkf.support.arrays import Floats, Ints, Mask
 
 _LARGEST_PATH_GAIN = 200_000  # entries; above it, gains on paths are bounded by those on links
 _RANK_CUTOFF = 1e-12  # singular values below this share of the largest are rounding errors
-_LONGEST_MEMORY_SLOTS = 1e3  # an error in a measurement that Φ shrinks can add up over so many
+_LONGEST_MEMORY_SLOTS = 1e3  # the most slots over which errors in the trend are taken to add up
 
 
 class SlotGains(ABC):
@@ -73,7 +73,8 @@ class PaperGains(SlotGains):
         # K Φ⁺ and Q Φ⁺, on coordinates in the range of Φ.
         self._trend_gain = self.step.trend_gain @ right / singular
         self._prediction_gain = self.step.prediction_gain @ right / singular
-        # An error in d acts as one in the measurements, on the prediction, and on the trend.
+        # Rows that map an error in d to three things: the equivalent error in the measurements,
+        # the prediction's error, and the trend's.
         as_measured = right / np.maximum(singular, 1 / _LONGEST_MEMORY_SLOTS)
         self._effects = np.vstack([as_measured, self._range, path_gain(model, self._trend_gain)]).T
 
@@ -84,8 +85,8 @@ class PaperGains(SlotGains):
         # d - Φ ŷ⁻_s, projected on the range of Φ. The true d lies there, so this only cuts error.
         change = (d - self._phi @ self.step.expected_ms(prior_trend)) @ self._range
         x_hat = prior_trend + self._trend_gain @ change
-        y_hat = prior_trend + self._prediction_gain @ change
-        return x_hat, y_hat
+        prediction = prior_trend + self._prediction_gain @ change
+        return x_hat, prediction
 
     def effect_ms(self, errors: Floats) -> Floats:
         return np.abs(errors @ self._range @ self._effects).max(axis=1)

@@ -54,7 +54,7 @@ class Refit(Step):
 
     def after_estimate(self, end: SlotEnd) -> None:
         context, report = self._context, self._context.report
-        paths, values_ms = context.taken
+        paths, values_ms = context.as_probed
         if self._node.method.holds_all_values:
             paths, values_ms = context.probes, end.heard.agreement.total
         self._window = self._learning.extended(self._window, context.slot, paths, values_ms)

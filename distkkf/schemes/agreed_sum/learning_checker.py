@@ -51,4 +51,4 @@ class LearningChecker(PartitionChecker):
         if state is None:
             return partition
         fitted = DeferredFilter.at(state)
-        return replace(partition, true=fitted, shared=fitted)
+        return replace(partition, unrounded=fitted, as_sent=fitted)

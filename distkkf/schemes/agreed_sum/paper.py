@@ -7,6 +7,9 @@
 
 gains.py has the algebra of steps 1, 2 and 4, and consensus/admm/rounds.py that of step 3. The
 paper's χ̂ is x̂ here, its |V_s| is N, and its node is an agent. `yield from` waits for messages.
+
+The paper never loses a probe. Here a roll call comes first: one pass up and down a spanning tree,
+which tells all nodes which probes were lost. `begin` and `agree` are in node.py.
 """
 
 from collections.abc import Sequence
@@ -62,7 +65,7 @@ class PaperNode(SumNode):
         return self.cache(gains, self.model, self.state.covariance, observed, self.owner[observed])
 
     def sizes_ms(self, y_v: Floats) -> list[float]:
-        """Return how large its values are. The largest of all says how many rounds to expect."""
+        """Return [max |y_v|]. The maximum over all nodes sets the first batch of rounds."""
         return [np.abs(y_v).max(initial=0)]
 
     def task(
@@ -82,7 +85,7 @@ class PaperNode(SumNode):
         self.note_outcome(heard.agreement)
         d = heard.agreement.total
         prior_trend = self.model.carry_trend(self.state.trend)
-        # The delays are ŷ(t) = mean + H y_hat. In the paper H = I, and the mean is 0.
-        x_hat, y_hat = self.cache(heard.phi.apply, prior_trend, d)
-        self.state = State(x_hat, heard.phi.step.covariance, y_hat, self.model)
+        # The delays are ŷ(t) = mean + H prediction. In the paper H = I, and the mean is 0.
+        x_hat, prediction = self.cache(heard.phi.apply, prior_trend, d)
+        self.state = State(x_hat, heard.phi.step.covariance, prediction, self.model)
         return self.state

@@ -37,7 +37,7 @@ class KeepToPartition(Step):
             return
         context.probes = probes[np.isin(context.owner[probes], mailbox.graph.members)]
         context.paths = context.paths_of(context.me)
-        paths, values_ms = context.taken
+        paths, values_ms = context.as_probed
         taken_ms = dict(zip(paths.tolist(), values_ms.tolist(), strict=True))
         context.measured_ms = np.array(
             [taken_ms.get(path, math.nan) for path in context.paths.tolist()]

@@ -105,7 +105,7 @@ class AgreedSum(Scheme):
             context,
             node,
             self._steps_for(node) if isinstance(node, SumNode) else (),
-            is_users=bool(self.users_classes),
+            runs_plugin=bool(self.users_classes),
             tag_bytes=TAG_BYTES,
             mends_disagreements=bool(self.step),
         )
