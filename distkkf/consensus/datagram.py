@@ -11,7 +11,7 @@ neighbours pass that count on, less one. So all go on while any needs it, and th
 import math
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -63,16 +63,24 @@ def run_rounds(
     rate: float,
     pacing: Pacing,
     settings: ConsensusSettings,
+    on_round: Callable[[], None] | None = None,
 ) -> Conversation[int]:
-    """Return the rounds in which the agent sent. `rate` is the error's factor in a round."""
+    """Return the rounds in which the agent sent. `rate` is the error's factor in a round.
+
+    `on_round` is called as each round ends, once the reader has taken its estimate.
+    """
     wire = _Wire(mailbox, slot)
     reach = mailbox.graph.reach
     most_rounds = settings.rounds or settings.max_rounds
     rounds = 0
+    rounds_ended = 0
     idle_rounds = 0  # since the last progress
     while True:
         iterate.step(wire.take())
         is_progress = reader.read(iterate, wire.included)
+        if on_round and rounds_ended < rounds:
+            rounds_ended = rounds
+            on_round()
         idle_rounds = 0 if is_progress else idle_rounds + 1
         if settings.rounds or idle_rounds < _patience(reader, rate, pacing.patience + reach):
             wire.rounds_left = 2 * reach + 2  # enough to reach every agent, and to hear back

@@ -10,6 +10,7 @@ from distkkf.estimation.filter.model import Model
 from distkkf.evaluation.central import Central, CentralSlot, Measurements
 from distkkf.evaluation.central_trace import TracedCentral
 from distkkf.evaluation.comparer import Comparer
+from distkkf.evaluation.convergence import convergence_rows
 from distkkf.evaluation.path_blocks import PathBlocks
 from distkkf.evaluation.recorder import Recorder
 from distkkf.evaluation.reference import Reference
@@ -98,7 +99,8 @@ class Observer:
         errors_ms = slot.reference_ms - np.where(slot.measured, np.nan, delays_ms)
         row = self._check_and_score_agents(result, partitions, slot, errors_ms)
         self.scores.count_covered("coverage_95", errors_ms, slot.variances_ms2)
-        self._record_convergence(result.reports, partitions, slot)
+        rounds = convergence_rows(number, result.reports, partitions, self._comparer, slot.checked)
+        self.recorder.put_convergence(rounds)
         self.remarks.update({text for report in result.reports.values() for text in report.remarks})
         self.remarks.update(set(partitions.apart.values()))
 
@@ -222,19 +224,6 @@ class Observer:
         if first.uncertainty_ms is not None:
             intervals_ms = [report.uncertainty_ms for report in reports.values()]
             recorder.put_by_agent(up, agent_intervals=intervals_ms)
-
-    def _record_convergence(
-        self, reports: dict[int, Report], partitions: Partitions, slot: _Slot
-    ) -> None:
-        traced = {me: report.by_round for me, report in reports.items() if report.by_round}
-        if not traced:
-            return
-        rounds = list(next(iter(traced.values())))
-        agents = [me for me in traced if list(traced[me]) == rounds]
-        predictions = [traced[me][k] for me in agents for k in rounds]
-        filters = [partitions.by_agent[me].unrounded for me in agents for _ in rounds]
-        deviation_ms, _ = self._comparer.compare(predictions, filters, slot.checked)
-        self.recorder.put_convergence(deviation_ms.reshape(len(agents), -1), agents, rounds)
 
     def _record(self, slot: _Slot, counted: Mask, central: CentralSlot) -> None:
         """`counted` are the paths whose values the reference has used."""

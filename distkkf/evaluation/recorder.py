@@ -2,19 +2,20 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distkkf.estimation.monitoring.uncertainty import UNCERTAINTY_ROWS
+from distkkf.evaluation.convergence import traced_slot
+from distkkf.results.convergence import ROW_FIELDS, TABLE, Curves
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.links.traffic import BY_AGENT, TOTALS, agent_load
 from distkkf.runtime.message_log import MESSAGE_FIELDS
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Status
-from distkkf.support.arrays import Floats
 
 Shapes = dict[str, tuple[tuple[int, ...], Any]]  # name: (one slot's shape, its blank value)
 
@@ -43,7 +44,11 @@ class Recorder:
         self._arrays = {
             name: np.full((rows, *shape), blank) for name, (shape, blank) in shapes.items()
         }
-        self._convergence: dict[str, NDArray[Any]] = {}
+        self._traced_slot = traced_slot(scenario)
+        self._convergence: dict[str, NDArray[Any]] = {}  # of that slot
+        self._convergence_slots = scenario.output.convergence_slots
+        self._rounds = [np.empty(0, ROW_FIELDS)] if self._convergence_slots else []
+        self.slots_without_rounds: list[int] = []
         self._messages = [np.empty(0, MESSAGE_FIELDS)] if scenario.output.message_slots else []
         figures = (*_FIGURES, *(f"nmspe_{name}" for name in predictors))
         self._blank_row = dict.fromkeys(_COUNTS, 0.0) | dict.fromkeys(figures, np.nan)
@@ -75,15 +80,14 @@ class Recorder:
             for name, row in rows.items():
                 self._arrays[name][self.slots_done // self.stride, agents] = row
 
-    def put_convergence(
-        self, deviation_ms: Floats, agents: Sequence[int], rounds: Sequence[int]
-    ) -> None:
-        self._convergence = {
-            "convergence": deviation_ms,
-            "convergence_agents": np.array(agents),
-            "convergence_rounds": np.array(rounds),
-            "convergence_slot": np.array(self.slots_done),
-        }
+    def put_convergence(self, rows: NDArray[Any]) -> None:
+        """Take the rounds that were traced in this slot, if any."""
+        if self.slots_done in self._convergence_slots:
+            self._rounds.append(rows)
+            if not len(rows):
+                self.slots_without_rounds.append(self.slots_done)
+        if self.slots_done == self._traced_slot and len(rows):
+            self._convergence = Curves.of_rows(rows).to_arrays()
 
     def end_slot(self, row: dict[str, Any], result: SlotResult | None = None) -> None:
         """`result` is that of the agents, if they ran."""
@@ -115,7 +119,8 @@ class Recorder:
         by_slot = {name: array[: len(kept)] for name, array in self._arrays.items()}
         totals = {"agent_traffic_total": self.agent_totals, "link_traffic_total": self.link_totals}
         messages = {"messages": np.concatenate(self._messages)} if self._messages else {}
-        return {"slot": kept} | by_slot | totals | self._convergence | messages
+        rounds = {TABLE: np.concatenate(self._rounds)} if self._rounds else {}
+        return {"slot": kept} | by_slot | totals | self._convergence | rounds | messages
 
     def _count_traffic(self, result: SlotResult) -> dict[str, Any]:
         traffic = result.traffic

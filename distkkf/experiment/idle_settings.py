@@ -17,9 +17,10 @@ def idle_settings(given: Scenario, experiment: Experiment, backend: Backend) -> 
     for number, fault in enumerate(scenario.faults):
         if not fault.strikes_in(scenario):
             yield f"faults.{number} has no effect: agents run only in slots {first} to {last}"
-    for slot in scenario.output.message_slots:
-        if not first <= slot <= last:
-            yield f"output.message_slots: agents run in slots {first} to {last}, not in {slot}"
+    for key in "message_slots", "convergence_slots":
+        for slot in getattr(scenario.output, key):
+            if not first <= slot <= last:
+                yield f"output.{key}: agents run in slots {first} to {last}, not in {slot}"
 
     idle = [*_of_data(experiment), *_of_agents(experiment), *_of_links(scenario, backend)]
     for name, keys, why in idle:
@@ -33,7 +34,8 @@ def idle_settings(given: Scenario, experiment: Experiment, backend: Backend) -> 
 
 def _of_data(experiment: Experiment) -> Iterator[Idle]:
     scenario, model = experiment.scenario, experiment.scenario.model
-    if not takes_degree(scenario.network.topology):
+    neighbours = None if experiment.scheme.needs_centre else scenario.consensus.neighbours
+    if not (takes_degree(scenario.network.topology) or takes_degree(neighbours)):
         yield "network", ["degree"], "on this topology"
     if experiment.is_synthetic:
         keys = ["file_pattern", "columns", "unit", "missing", "bin_s"]

@@ -7,6 +7,7 @@ from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.probing.adaptive import ProbeMemory
 from distkkf.estimation.probing.plan import ProbePlan
+from distkkf.evaluation.convergence import traced_slot
 from distkkf.experiment.neighbours import neighbour_graph
 from distkkf.experiment.setup import Experiment
 from distkkf.experiment.timing import Timing
@@ -14,8 +15,6 @@ from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.schemes.context import CommonKnowledge
 from distkkf.schemes.repair import SharedState
-
-_SLOTS_TO_SETTLE = 10  # before the slot whose convergence is recorded
 
 
 class Layout:
@@ -66,7 +65,8 @@ class Layout:
             seed=scenario.seed,
             has_faults=experiment.has_faults,
             deadline_ms=scenario.scheme.deadline_ms,
-            traced_slot=min(experiment.training_slots + _SLOTS_TO_SETTLE, experiment.slots - 1),
+            traced_slot=traced_slot(scenario),
+            convergence_slots=scenario.output.convergence_slots,
             message_slots=scenario.output.message_slots,
         )
 

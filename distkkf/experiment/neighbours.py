@@ -8,6 +8,7 @@ import numpy as np
 
 from distkkf.experiment.setup import Experiment
 from distkkf.inputs.topology import ARCS, read_neighbour_pairs
+from distkkf.network import generated
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
 from distkkf.support.arrays import Floats
@@ -57,8 +58,18 @@ def _pairs(experiment: Experiment, latency_ms: Floats) -> Pairs:
             return _ring(latency_ms)
         case "nearest":
             return _nearest(latency_ms, settings.nearest)
+        case name if name.startswith(generated.PREFIX):
+            return _generated(experiment, name)
         case file:
             return _read_pairs(experiment, Path(file))
+
+
+def _generated(experiment: Experiment, name: str) -> Pairs:
+    scenario = experiment.scenario
+    if scenario.consensus.directed:
+        raise InputError("consensus.directed: generated neighbours are two-way")
+    agents = len(experiment.network.agents)
+    return generated.generate_neighbours(name, agents, scenario.seed, scenario.network.degree)
 
 
 def _numbers(experiment: Experiment) -> dict[str, int]:
@@ -69,7 +80,7 @@ def _read_pairs(experiment: Experiment, file: Path) -> Pairs:
     if not file.is_file():
         raise InputError(
             f"consensus.neighbours: {str(file)!r} is neither a file nor one of "
-            f"{', '.join(NEIGHBOUR_GRAPHS)}{suggest(file.name, NEIGHBOUR_GRAPHS)}"
+            f"{', '.join(NEIGHBOUR_GRAPHS)}, generated/KIND{suggest(file.name, NEIGHBOUR_GRAPHS)}"
         )
     number = _numbers(experiment)
     pairs = read_neighbour_pairs(file, experiment.warnings, experiment.scenario.consensus.directed)

@@ -62,6 +62,7 @@ def summarize(
         q.STEP: scheme.step,
         q.PARAMETERS: _numeric_options(scheme) | observer.parameters,
         q.NEIGHBOUR_PAIRS: len(layout.graph.edges),
+        q.ALGEBRAIC_CONNECTIVITY: layout.graph.algebraic_connectivity,
         q.FILTER_SIZE: experiment.model.coordinates,
         q.TOLERANCE: scenario.consensus.tolerance_ms,
         q.WITHIN_TOLERANCE: check.within_tolerance,
@@ -171,6 +172,11 @@ def _notes(experiment: Experiment, stride: int) -> list[str]:
 
 def _warnings(experiment: Experiment, observer: Observer) -> list[str]:
     warnings = experiment.warnings + observer.check.warnings()
+    for slot in observer.recorder.slots_without_rounds:
+        warnings.append(
+            f"output.convergence_slots: no agent ended slot {slot} with rounds on record; "
+            "averaging records them, and so does a plug-in that calls record_round"
+        )
     slots_run = counted(observer.slots_done - experiment.first_slot, "slot")
     for remark, slots in sorted(observer.remarks.items()):
         warnings.append(f"in {slots:,} of {slots_run}, {remark}")

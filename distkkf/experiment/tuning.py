@@ -91,6 +91,7 @@ def _trial(experiment: Experiment, layout: Layout, training_ms: Floats, first: i
         link_settings=LinkSettings(),
         has_faults=False,
         schedule=Schedule((), (), real.links),
+        convergence_slots=(),
         message_slots=(),
     )
 

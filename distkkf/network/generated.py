@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from distkkf.support.arrays import Floats, RandomStream, generator
 from distkkf.support.errors import InputError, suggest
-from distkkf.support.text import quoted
+from distkkf.support.text import counted, quoted
 
 PREFIX = "generated/"
 ORIGIN = "distkkf_origin"  # the graph's attribute that holds its name
@@ -30,17 +30,13 @@ Kind = Callable[[int, float, np.random.Generator], Drawn]
 
 def generate(name: str, seed: int, degree: float | None) -> nx.Graph:
     """`degree` is the mean number of links at a node, for the kinds that have a choice."""
-    parts = re.fullmatch(rf"{PREFIX}([^/]*)/(\d{{1,9}})", name)
-    if not parts or parts[1] not in _KINDS:
-        raise InputError(
-            f"network.topology: {quoted(name)} is not like 'generated/geometric/100'; the kinds "
-            f"are {', '.join(_KINDS)}{suggest(name.split('/')[1], _KINDS) if parts else ''}"
-        )
-    nodes = int(parts[2])
+    key = "network.topology"
+    kind, nodes = _parse(name, key)
+    if nodes is None:
+        raise InputError(f"{key}: {quoted(name)} is not like '{name}/100'; add its nodes")
     if not 2 <= nodes <= _MOST_NODES:
-        raise InputError(f"network.topology: a generated graph has 2 to {_MOST_NODES:,} nodes")
-    random = generator(seed, RandomStream.GRAPH)
-    drawn, places = _KINDS[parts[1]](nodes, min(degree or _DEGREE, nodes - 1), random)
+        raise InputError(f"{key}: a generated graph has 2 to {_MOST_NODES:,} nodes")
+    drawn, places = _draw(kind, nodes, seed, degree)
     graph = nx.Graph(**{ORIGIN: name})
     places_km = _SIDE_KM * places
     graph.add_nodes_from((f"n{at}", {"pos": tuple(place)}) for at, place in enumerate(places_km))
@@ -49,8 +45,41 @@ def generate(name: str, seed: int, degree: float | None) -> nx.Graph:
     return graph
 
 
+def generate_neighbours(
+    name: str, agents: int, seed: int, degree: float | None
+) -> list[tuple[int, int]]:
+    """Return the edges of such a graph on the agents. Its name need not say how many they are."""
+    key = "consensus.neighbours"
+    kind, nodes = _parse(name, key)
+    if nodes not in (None, agents):
+        raise InputError(
+            f"{key}: {quoted(name)} has {counted(nodes or 0, 'node')}, but it is laid over "
+            f"{counted(agents, 'agent')}; write '{PREFIX}{kind}', which fits any number"
+        )
+    if agents == 1:
+        return []
+    drawn, _ = _draw(kind, agents, seed, degree)
+    return [(int(a), int(b)) for a, b in drawn.edges]
+
+
 def takes_degree(name: str | None) -> bool:
-    return bool(name and re.match(rf"{PREFIX}(geometric|erdos-renyi|small-world)/", name))
+    return bool(name and re.match(rf"{PREFIX}(geometric|erdos-renyi|small-world)(/|$)", name))
+
+
+def _parse(name: str, key: str) -> tuple[str, int | None]:
+    """Return the kind, and the number of nodes if it is given. `key` is the setting's name."""
+    parts = re.fullmatch(rf"{PREFIX}([^/]*)(?:/(\d{{1,9}}))?", name)
+    if not parts or parts[1] not in _KINDS:
+        raise InputError(
+            f"{key}: {quoted(name)} is not like 'generated/geometric/100'; the kinds "
+            f"are {', '.join(_KINDS)}{suggest(parts[1], _KINDS) if parts else ''}"
+        )
+    return parts[1], int(parts[2]) if parts[2] else None
+
+
+def _draw(kind: str, nodes: int, seed: int, degree: float | None) -> Drawn:
+    random = generator(seed, RandomStream.GRAPH)
+    return _KINDS[kind](nodes, min(degree or _DEGREE, nodes - 1), random)
 
 
 def _geometric(nodes: int, degree: float, random: np.random.Generator) -> Drawn:

@@ -70,6 +70,16 @@ class NeighbourGraph:
         return csr_array(nx.to_numpy_array(self._graph, self.members))
 
     @cached_property
+    def algebraic_connectivity(self) -> float | None:
+        """The second least eigenvalue of the Laplacian, with every edge taken as two-way."""
+        if len(self) < 2:
+            return None
+        laplacian = -self.adjacency.toarray()
+        np.fill_diagonal(laplacian, self.adjacency.sum(axis=1))
+        # The last digits are rounding, which differs from host to host.
+        return float(f"{np.linalg.eigvalsh(laplacian)[1]:.10g}")
+
+    @cached_property
     def typical_latency_ms(self) -> float:
         """The median latency between neighbours."""
         return float(np.median([self.latency_ms[edge] for edge in self.edges] or [0.0]))

@@ -1,9 +1,9 @@
-"""How near the agents come to the reference: round by round, and slot by slot."""
+"""How near the agents come to the reference: slot by slot."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from distkkf.report.scales import count_along_x, finite, fit_scale
+from distkkf.report.scales import count_along_x, fit_scale
 from distkkf.report.style import (
     BLUE,
     GREEN,
@@ -12,7 +12,6 @@ from distkkf.report.style import (
     ORANGE,
     PINK,
     RED,
-    SKY,
     Chart,
     legend_above,
     new_figure,
@@ -20,35 +19,12 @@ from distkkf.report.style import (
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.schema import Fault
-from distkkf.support.text import counted, listed, quoted
+from distkkf.support.text import listed, quoted
 
 _FAULT_COLOURS = {"crash": GREY, "cut": ORANGE, "partition": PINK, "slow": GREEN}
 _MOST_FAULTS_NAMED = 8
 _MOST_MARKED_POINTS = 100
 _MOST_VECTOR_POINTS = 2000
-
-
-def convergence_chart(result: RunRecord) -> Chart | None:
-    """The traced agents' deviation after each round of one slot."""
-    arrays = result.arrays
-    if not len(finite(arrays.get("convergence", []))):
-        return None
-    deviation_ms = arrays["convergence"]  # agents × rounds
-    rounds = arrays["convergence_rounds"]
-    figure = new_figure(2.4)
-    axes = figure.subplots()
-    lines = axes.plot(rounds, deviation_ms.T, color=SKY, linewidth=0.6)
-    lines[0].set_label("one agent")
-    axes.plot(rounds, deviation_ms.max(axis=0), ".-", color=BLUE, label="the farthest of them")
-    count_along_x(axes, "round", rounds[0], rounds[-1])
-    _finish_axes(axes, result, deviation_ms)
-    caption = (
-        "The largest distance from the reference, over the unmeasured paths, that an agent's "
-        f"prediction would have had if it had stopped at each round: slot "
-        f"{int(arrays['convergence_slot']):,}, traced at {len(deviation_ms):,} of "
-        f"{counted(q.AGENTS.of(result.summary), 'agent')}."
-    )
-    return Chart("convergence", "Convergence by round", caption, figure)
 
 
 def deviation_chart(result: RunRecord) -> Chart | None:

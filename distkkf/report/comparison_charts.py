@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FixedLocator, LogLocator, NullFormatter, NullLocator
 
 from distkkf.report.comparison import Entry, Mean, by_family, efficient, entries_of, on_same_probes
+from distkkf.report.convergence import deviation_label, farthest_agent
 from distkkf.report.line_labels import label_lines
 from distkkf.report.scales import count_along_x, fit_scale
 from distkkf.report.style import GREY, INK, Chart, colour_cycle, new_figure, plot_label
@@ -161,11 +162,12 @@ def _convergence_chart(entries: list[Entry], looks: Looks) -> Chart:
         all_deviations_ms += deviations_ms
     count_along_x(axes, "round", 0, max(all_rounds))
     fit_scale(axes, "y", all_deviations_ms)
-    axes.set_ylabel("deviation (ms)")
+    is_sample = any(entry.cells.convergence_is_sample for entry in entries)
+    axes.set_ylabel(deviation_label(is_sample))
     axes.grid()
     label_lines(axes, lines)
     caption = (
-        "How far the farthest traced agent would have been from the reference, had it stopped "
+        f"How far {farthest_agent(is_sample)} would have been from the reference, had it stopped "
         "at each round of one slot: the mean over the seeds, for each family's dearest entry."
     )
     return _chart("convergence", "Convergence by round", caption, axes)

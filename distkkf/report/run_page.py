@@ -2,7 +2,8 @@
 
 from distkkf.report.accuracy import errors_chart, metrics_chart, paths_chart
 from distkkf.report.agents import agents_chart
-from distkkf.report.agreement import convergence_chart, deviation_chart
+from distkkf.report.agreement import deviation_chart
+from distkkf.report.convergence import convergence_chart
 from distkkf.report.delay_maps import delay_chart
 from distkkf.report.network import network_chart
 from distkkf.report.page import write_page

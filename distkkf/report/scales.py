@@ -43,11 +43,11 @@ def fit_scale(axes: Axes, which: Literal["x", "y"], values: ArrayLike) -> None:
     if is_wide and known.min() >= 0:
         _fit_logarithmic(axes, which, positive, has_zero=len(positive) < len(known))
     else:
-        _fit_linear(axes, which, known)
+        fit_linear(axes, which, known)
 
 
-def _fit_linear(axes: Axes, which: Literal["x", "y"], values: Floats) -> None:
-    # The axis includes zero, or rounding noise would fill it and look like a trend.
+def fit_linear(axes: Axes, which: Literal["x", "y"], values: Floats) -> None:
+    """The axis includes zero, or rounding noise would fill it and look like a trend."""
     bottom = float(values.min(initial=0))
     top = float(values.max(initial=0))
     if bottom == top:

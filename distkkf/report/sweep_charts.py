@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from distkkf.report.convergence import deviation_label, farthest_agent
 from distkkf.report.series import Axis, group, series_chart
 from distkkf.report.style import Chart, plot_label
 from distkkf.results import quantities as q
@@ -18,6 +19,7 @@ _NMSPE = Axis(q.AGENTS_NMSPE, centralized=q.CENTRALIZED_NMSPE)
 _BYTES = Axis(q.WIRE_BYTES_PER_SLOT)
 _PROBES = Axis(q.PROBE_BYTES_PER_SLOT)
 _TIME = Axis(q.MEAN_TIME_TO_AGREE)
+_MEAN_ROUNDS = Axis(q.MEAN_ROUNDS)
 _AVAILABILITY = Axis(q.AVAILABILITY)
 _AGENTS = Axis(q.AGENTS)
 _ROUND = Axis.of_key("round", is_linear=True)
@@ -91,7 +93,7 @@ def _charts_by_key(finished: _Finished) -> Iterator[Chart]:
             candidates = [_DEVIATION, _NMSPE]
         else:
             name = key
-            candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _BYTES, _PROBES, _TIME]
+            candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _MEAN_ROUNDS, _BYTES, _PROBES, _TIME]
         if ys := finished.changing(candidates, [key]):
             x = Axis.of_key(key, label=name)
             yield finished.chart(name, f"What changes with {name}", x, ys, [key])
@@ -103,17 +105,18 @@ def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
     are_alike = len(traces) > 1 and all(trace == traces[0] for trace in traces)
     if not traces or are_alike:
         return
+    is_sample = any(setting.convergence_is_sample for setting in finished.settings)
     chart = series_chart(
         SWEEP_FIGURE.format("convergence"),
         "Convergence by round",
         _by_round(finished.settings),
         x=_ROUND,
-        ys=[_DEVIATION],
+        ys=[Axis.of_key(_DEVIATION.name, deviation_label(is_sample))],
         by=finished.varied,
         along=[_ROUND.name],
     )
     caption = (
-        "How far the farthest traced agent would have been from the reference, had it stopped "
+        f"How far {farthest_agent(is_sample)} would have been from the reference, had it stopped "
         f"at each round of one slot. {chart.caption}"
     )
     yield replace(chart, caption=caption)

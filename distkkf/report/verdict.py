@@ -40,6 +40,7 @@ def verdict(result: RunRecord) -> list[Line]:
         means = ", ".join(f"{name} {q.METRICS.member(name).text(summary)}" for name in names)
         lines.append(("Recorded", f"{means} (means over agents and slots)"))
     lines += _training(summary)
+    lines += _consensus(result)
     lines.append(("Each slot", _messages(summary)))
     lines += _probes(summary)
     lines.append(("Time", _time(summary, result.scenario)))
@@ -219,6 +220,31 @@ def _intervals(summary: Summary) -> str:
         f"{q.CALIBRATED_50.text(summary)} and {q.CALIBRATED_95.text(summary)} of the true delays; "
         f"1.96 of its standard deviations hold {gaussian}"
     )
+
+
+def _consensus(result: RunRecord) -> list[Line]:
+    """What the protocol was tuned to, and how quickly it should then converge on this graph."""
+    summary = result.summary
+    if not q.PROTOCOL.of(summary):  # any parameters are then a scheme's own options
+        return []
+    parts = []
+    least, greatest = q.PARAMETERS.member("rho_least"), q.PARAMETERS.member("rho_greatest")
+    if least.of(summary) is not None:
+        span = f"{least.text(summary)} to {greatest.text(summary)}"
+        parts.append(f"ρ = {q.RHO.text(summary)} on average ({span} by link)")
+    elif q.RHO.of(summary) is not None:
+        parts.append(f"ρ = {q.RHO.text(summary)}")
+    if q.RELAXATION.of(summary) is not None:
+        parts.append(f"α = {q.RELAXATION.text(summary)}")
+    if q.RATE.of(summary) is not None:
+        kind = "synchronous round" if result.scenario.consensus.asynchronous else "round"
+        parts.append(f"predicted rate {q.RATE.text(summary)} a {kind}")
+    if not parts:
+        return []
+    text = ", ".join(parts)
+    if q.ALGEBRAIC_CONNECTIVITY.of(summary) is not None:
+        text += f"; algebraic connectivity {q.ALGEBRAIC_CONNECTIVITY.text(summary)}"
+    return [("Consensus", text)]
 
 
 def _messages(summary: Summary) -> str:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel
 
 from distkkf.results import quantities as q
+from distkkf.results.convergence import Curves
 from distkkf.results.declarations import Number, Quantity, Summary
 from distkkf.results.failure_kind import FailureKind
 from distkkf.results.run import RunRecord
@@ -35,6 +36,7 @@ class Outcome(BaseModel, frozen=True):
     traceback: str = ""  # of an error that may be a plug-in's
     figures: dict[str, Number] = {}  # the columns of sweep.csv
     convergence_ms: dict[int, float] = {}  # by round: the largest deviation, in one slot
+    convergence_is_sample: bool = False  # that is the largest of only some agents
     refused: bool = False  # the scenario does not admit these settings
     judged: bool = False  # known to have been held to the tolerance
     warnings: list[str] = []
@@ -107,12 +109,14 @@ class Outcome(BaseModel, frozen=True):
             return cls.failure(failure or stopped)
         kind = q.FAILURE_KIND.of(summary)
         at_edge = [note for note in q.NOTES.of(summary) if isinstance(note, TunedToEdge)]
+        curves = Curves.of_arrays(run.arrays)
         return cls(
             status="missed" if failure else "ok",
             error=failure or "",
             failure_kind=FailureKind(kind) if kind else None,
             figures=_columns(summary),
-            convergence_ms=_convergence_ms(run),
+            convergence_ms=_convergence_ms(curves) if curves else {},
+            convergence_is_sample=curves.is_sample(run.slots) if curves else False,
             judged=q.WITHIN_TOLERANCE.of(summary) is not None,
             warnings=[*q.WARNINGS.of(summary), *at_edge],
             versions=q.VERSIONS.of(summary),
@@ -129,11 +133,9 @@ def _columns(summary: Summary) -> dict[str, Number]:
     return columns
 
 
-def _convergence_ms(run: RunRecord) -> dict[int, float]:
+def _convergence_ms(curves: Curves) -> dict[int, float]:
     """Return the farthest traced agent's deviation after each round, where it is finite."""
-    if "convergence" not in run.arrays:
-        return {}
-    rounds = run.arrays["convergence_rounds"].tolist()
-    farthest_ms = run.arrays["convergence"].max(axis=0).tolist()
+    rounds = curves.rounds.tolist()
+    farthest_ms = curves.deviation_ms.max(axis=0).tolist()
     by_round = zip(rounds, farthest_ms, strict=True)
     return {int(number): ms for number, ms in by_round if math.isfinite(ms)}

@@ -32,8 +32,10 @@ SCENARIO = "scenario.toml"
 SLOTS = "slots.csv"
 ARRAYS = "results.npz"
 MESSAGES = "messages.csv"
+CONVERGENCE = "convergence.csv"
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_MODEL = "checkpoint-model.npz"
+LOGS = (MESSAGES, CONVERGENCE)  # written only if they are asked for
 
 # Of a sweep or a comparison
 PLAN = "sweep.json"
@@ -192,7 +194,7 @@ class Folder:
                 )
         except OSError:  # some network file systems cannot lock a folder
             return lock
-        for name in SUMMARY, SCENARIO, SLOTS, ARRAYS, MESSAGES, CHECKPOINT, CHECKPOINT_MODEL:
+        for name in SUMMARY, SCENARIO, SLOTS, ARRAYS, *LOGS, CHECKPOINT, CHECKPOINT_MODEL:
             remove_drafts(self.path / name)
         return lock
 
@@ -220,7 +222,7 @@ class Folder:
         if known := self._manifest().get(name):
             return _digest(self.path / name) in known
         # Each release that writes these files also lists them in the manifest.
-        if name in (MESSAGES, SHARED, CHECKPOINT, CHECKPOINT_MODEL):
+        if name in (*LOGS, SHARED, CHECKPOINT, CHECKPOINT_MODEL):
             return False
         return (self.holds(SUMMARY) or self.holds(PLAN)) and self._looks_ours(name)
 

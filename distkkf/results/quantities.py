@@ -143,6 +143,9 @@ EVERY_PATH_PROBE_BYTES = Quantity[Any](
 
 # The size of the problem
 NEIGHBOUR_PAIRS = Quantity[int]("neighbour_pairs", "pairs of neighbours", format=COUNT)
+ALGEBRAIC_CONNECTIVITY = Quantity[Number](
+    "algebraic_connectivity", "algebraic connectivity", is_optional=True
+)
 FILTER_SIZE = Quantity[int]("filter_size", "the filter's coordinates", format=COUNT)
 
 # How near the agents came to the reference
@@ -201,6 +204,9 @@ WALL_TIME = Quantity[float]("wall_s", "wall-clock time", "s", TENTHS)
 
 # Numbers that the scheme names: those that it ran with, and those that its nodes recorded
 PARAMETERS = Group("parameters", "", prefix="parameter_")
+RHO = PARAMETERS.member("rho", "ρ", AS_GIVEN)  # the mean, where each link has its own
+RELAXATION = PARAMETERS.member("relaxation", "α", AS_GIVEN)
+RATE = PARAMETERS.member("rate", "predicted rate", AS_GIVEN)  # the error's factor in a round
 METRICS = Group("metrics", "", prefix="metric_", is_optional=True)
 
 # All of the above, in their order.

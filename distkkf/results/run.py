@@ -13,6 +13,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from distkkf.results import convergence
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.files import Content
@@ -20,6 +21,8 @@ from distkkf.results.folder import (
     ARRAYS,
     CHECKPOINT,
     CHECKPOINT_MODEL,
+    CONVERGENCE,
+    LOGS,
     MESSAGES,
     PLAN,
     RUN_FIGURES,
@@ -78,7 +81,8 @@ def claim_folder(
         raise InputError(f"{path}: it holds a sweep; choose another folder")
     report = report_files(RUN_FIGURES) if scenario.output.report else []
     messages = [MESSAGES] if scenario.output.message_slots else []
-    folder.claim([SUMMARY, SCENARIO, SLOTS, ARRAYS, *messages, *report], renew)
+    rounds = [CONVERGENCE] if scenario.output.convergence_slots else []
+    folder.claim([SUMMARY, SCENARIO, SLOTS, ARRAYS, *messages, *rounds, *report], renew)
     folder.claim([CHECKPOINT, CHECKPOINT_MODEL], renew=True)
     return folder
 
@@ -93,9 +97,11 @@ def write_run(record: RunRecord, folder: Folder, more: dict[str, Content] | None
     }
     if "messages" in record.arrays:
         files[MESSAGES] = _to_csv(_message_columns(record.arrays))
+    if convergence.TABLE in record.arrays:
+        files[CONVERGENCE] = _to_csv(_convergence_columns(record.arrays))
     files |= more or {}
     files[SUMMARY] = json.dumps(record.summary, indent=2) + "\n"
-    folder.write(files, outdated=[*reversed(folder.report_parts()), MESSAGES, SUMMARY])
+    folder.write(files, outdated=[*reversed(folder.report_parts()), *LOGS, SUMMARY])
 
 
 def read_run(folder: Path) -> RunRecord:
@@ -147,6 +153,12 @@ def _message_columns(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]
         "payload_bytes": messages["payload_bytes"],
         "dropped": np.isnan(messages["arrived_ms"]).astype(int),
     }
+
+
+def _convergence_columns(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    rows = arrays[convergence.TABLE]
+    names = np.array([inert(name) for name in arrays["agents"]])
+    return {name: rows[name] for name in rows.dtype.names or ()} | {"agent": names[rows["agent"]]}
 
 
 def _to_csv(columns: dict[str, NDArray[Any]]) -> str:

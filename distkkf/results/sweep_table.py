@@ -80,6 +80,11 @@ class Setting:
                 means_ms[number] = sum(trace[number] for trace in traces) / len(traces)
         return means_ms
 
+    @property
+    def convergence_is_sample(self) -> bool:
+        """Whether some seed's curve follows only some of the agents."""
+        return any(outcome.convergence_is_sample for outcome in self.outcomes)
+
 
 @dataclass(frozen=True)
 class Sweep:

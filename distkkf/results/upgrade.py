@@ -67,6 +67,10 @@ def upgrade_cell(stored: dict[str, Any]) -> dict[str, Any]:
 
     if cell["status"] == "missed" and "failure_kind" not in cell:
         cell["failure_kind"] = _failure_kind(cell.get("error"))
+
+    # A release that does not say whether it sampled traces all agents only up to nine.
+    if cell.get("convergence_ms") and "convergence_is_sample" not in cell:
+        cell["convergence_is_sample"] = figures.get("agents", 0) > 9
     return cell
 
 

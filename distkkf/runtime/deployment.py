@@ -27,7 +27,8 @@ class Deployment:
     seed: int
     has_faults: bool  # whether anything can lose, repeat or reorder a message, or make it too late
     deadline_ms: float | None  # if the scenario sets one
-    traced_slot: int  # the slot whose rounds are recorded
+    traced_slot: int  # the slot whose rounds are recorded unasked, as far as that is cheap
+    convergence_slots: tuple[int, ...]  # those in which all agents' rounds are
     message_slots: tuple[int, ...]  # the slots whose messages are recorded
 
     def paths_of(self, agents: Sequence[int]) -> Ints:

@@ -1,7 +1,8 @@
 """What all drivers do alike: keep the agents of one process, and pass messages to and from them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,16 +11,15 @@ from distkkf.runtime.driver import SlotResult, StoredAgents
 from distkkf.runtime.links.faults import PacketFaults
 from distkkf.runtime.links.traffic import Ledger, Route
 from distkkf.runtime.message_log import MessageLog
+from distkkf.runtime.round_meter import RoundMeter, new_round_log
 from distkkf.schemes.agent import Agent, Session
 from distkkf.schemes.cache import Cache
 from distkkf.schemes.context import NodeContext
-from distkkf.schemes.round_log import RoundLog
 from distkkf.support.arrays import Floats
 from distkkf.support.frozen import freeze
 from distkkf.support.snapshot import Context, restorer, take
 from distkkf.transport.mailbox import Outgoing
 
-_AGENTS_TRACED = 9
 _NO_LINKS: frozenset[int] = frozenset()
 
 
@@ -39,6 +39,8 @@ class Host:
         self.faults = PacketFaults(deployment, draws_by_sender)
         self.starts_ms = [0.0] * len(deployment.knowledge.graph)
         """When each agent's clock starts, on the driver's. A driver may set them apart."""
+        self.wall_ms: Callable[[], float] | None = None
+        """The time since the slot's start. A driver sets it if its own clock is only logical."""
         self._paths = deployment.paths_of(agents)
         self._deadline_ms = deployment.deadline_ms or math.inf
         freeze(deployment.knowledge, depth=2)  # here, as a copy sent to a rank is writable again
@@ -64,7 +66,7 @@ class Host:
         self.sessions: dict[int, Session] = {}
         self._log = MessageLog() if slot in deployment.message_slots else None
         self._probed = [np.empty(0, dtype=np.intp)]
-        trace_stride = math.ceil(all_agents / _AGENTS_TRACED)
+        self._meters: dict[int, RoundMeter] = {}
         for me in self.agents:
             if me in self.down:
                 self._running.pop(me, None)
@@ -74,9 +76,12 @@ class Host:
             probes = self._running[me].choose_probes(slot)
             self._probed.append(probes)
             measured_ms = delays_ms[self._paths.searchsorted(probes)]
-            traces_rounds = slot == deployment.traced_slot and me % trace_stride == 0
-            round_log = RoundLog(40) if traces_rounds else None
+            round_log = new_round_log(deployment, slot, me)
             self.sessions[me] = self._running[me].open(measured_ms, round_log)
+            if round_log:
+                clock = partial(self._since_start_ms, slot, me)
+                self._meters[me] = RoundMeter(round_log, self.sessions[me], clock)
+        self._is_watched = bool(self._log or self._meters)
 
     def launch(self, sender: int, outgoing: Outgoing, now_ms: float) -> tuple[list[Route], int]:
         """Count what an agent sends. Return the route of each copy, and the wire bytes of one."""
@@ -90,8 +95,11 @@ class Host:
                 multicast = ledger.multicast(sender, peers, _NO_LINKS, self.faults.routes)
             routes = multicast.routes
             wire_bytes = ledger.sent(multicast, len(message), control)
-        if self._log:
-            self._log.note_sent(sender, outgoing, routes, now_ms)
+        if self._is_watched:
+            if self._log:
+                self._log.note_sent(sender, outgoing, routes, now_ms)
+            if sender in self._meters:
+                self._meters[sender].note_sent(len(outgoing[0]), len(routes) * wire_bytes)
         return routes, wire_bytes
 
     def deliver(
@@ -114,6 +122,9 @@ class Host:
         for me in self.faults.now.messages_left:  # each has crashed by now
             self._running.pop(me, None)
         reports = {me: agent.close() for me, agent in self._running.items()}
+        for me in self._meters.keys() & reports.keys():
+            reports[me].round_costs = self._meters[me].close()
+        self._meters = {}
         self.sessions = {}
         probed = np.concatenate(self._probed)
         agreed_at_ms = [self.starts_ms[me] + report.agreed_at_ms for me, report in reports.items()]
@@ -137,6 +148,12 @@ class Host:
             # Only the SimPy driver has random streams that run on, and stores them.
             if faults.draws and (draws := restored("draws")):
                 faults.draws = draws
+
+    def _since_start_ms(self, slot: int, me: int, own_ms: float) -> float:
+        if not self.wall_ms:
+            return self.starts_ms[me] + own_ms
+        # Unasked, it keeps the wall clock out of arrays that would otherwise repeat exactly.
+        return self.wall_ms() if slot in self.deployment.convergence_slots else math.nan
 
     def _context(self, agents: Iterable[int]) -> Context:
         """A cache is stored under the first agent that uses it, which may now be elsewhere."""

@@ -130,7 +130,7 @@ class ConsensusSettings(Section):
     relaxation: float | None = Field(default=None, gt=0, lt=1)
     asynchronous: bool = False
     warm_start: bool | None = None
-    neighbours: str = "physical"  # one of NEIGHBOUR_GRAPHS, or a topology file's name
+    neighbours: str = "physical"  # one of NEIGHBOUR_GRAPHS, a generated graph, or a file's name
     nearest: PositiveInt = 3
     centre: str | None = None
     acknowledge: bool | None = None
@@ -231,6 +231,7 @@ class OutputSettings(Section):
     array_budget_mb: PositiveFloat = 500.0
     report: bool = True
     message_slots: tuple[NonNegativeInt, ...] = ()
+    convergence_slots: tuple[NonNegativeInt, ...] = ()
 
 
 class Scenario(Section):

@@ -36,6 +36,13 @@ class Prediction(NamedTuple):
         return self.values if self.on_paths else model.delays_ms(self.values)
 
 
+class RoundCost(NamedTuple):
+    """What an agent has spent from the slot's start to the end of a round."""
+
+    wire_bytes: int
+    time_ms: float
+
+
 @dataclass(slots=True)
 class Report:
     """One agent's account of one slot: its prediction, and how it got there."""
@@ -53,6 +60,7 @@ class Report:
     claim: Any = None  # for the scheme's checker: which measurements are behind the prediction
     parameters: dict[str, float] = field(default_factory=dict)
     metrics: dict[str, list[float]] = field(default_factory=dict)
-    by_round: dict[int, Prediction] | None = None  # None unless the observer asks for them
+    by_round: dict[int, Prediction] = field(default_factory=dict)  # if the slot is traced
+    round_costs: dict[int, RoundCost] = field(default_factory=dict)  # which the host adds later
     keys_read: set[str] = field(default_factory=set)  # of [consensus], by a user's protocol
     remarks: list[str] = field(default_factory=list)  # the run counts the slots that have each

@@ -61,6 +61,8 @@ _EACH, _ANY, _TICK = Wait  # attribute look-ups on an Enum are slow
 class Mailbox(Generic[T]):
     """Takes messages and timer expiries; leaves messages in `outbox` and sets `wake_at_ms`."""
 
+    upkeep_frames = 0  # see `Membership`
+
     def __init__(
         self,
         me: int,

@@ -223,6 +223,8 @@ class Membership(Generic[T]):
     def _settle(self, now_ms: float) -> None:
         """Pass the conversation's messages to the channels, and set the timer."""
         mailbox = self._mailbox
+        self.upkeep_frames = len(self.outbox)
+        """Acknowledgements, repeats and views in the outbox, before the conversation's messages."""
         for peers, message, control in mailbox.outbox:
             for peer in peers:
                 self._channel(peer).send(MESSAGE, message, control, now_ms)

@@ -26,6 +26,7 @@ ROUGH = {
 }
 CASES = {
     "default": {"output.forecast_slots": 2, "output.message_slots": "[1, 5]"},
+    "rounds": {"output.convergence_slots": "[1, 4, 6]", "consensus.rounds": 8, "faults": CRASH},
     "rough links": TREE | ROUGH | {"faults": CUT, "links.reordering": 0.1},
     "crash": TREE | {"faults": CRASH, "probing.policy": "greedy", "consensus.share_steps": "false"},
     "partition": TREE | {"faults": SPLIT, "consensus.payload": "innovations"},

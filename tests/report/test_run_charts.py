@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from running import line, simulate
 
 from distkkf.report import agents
-from distkkf.report.agreement import convergence_chart, deviation_chart
+from distkkf.report.agreement import deviation_chart
+from distkkf.report.convergence import convergence_chart
 from distkkf.report.delay_maps import delay_chart
 from distkkf.report.network import network_chart
 from distkkf.report.scales import fit_scale

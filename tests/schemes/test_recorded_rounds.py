@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from running import line, simulate
 
 import distkkf
 from distkkf.schemes.report import Prediction
 from distkkf.schemes.round_log import RoundLog
-from tests.running import line, simulate
 
 
 class TwoSteps(distkkf.Protocol):

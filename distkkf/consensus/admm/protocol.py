@@ -40,7 +40,7 @@ class Admm(Averaging):
         if settings.asynchronous:
             relaxation = relaxation or _ASYNCHRONOUS_RELAXATION
         self.rho, self.relaxation, self.rate = tune(graph.adjacency, settings.rho, relaxation)
-        self.parameters = {"rho": self.rho, "relaxation": self.relaxation}
+        self.parameters = {"rho": self.rho, "relaxation": self.relaxation, "rate": self.rate}
 
     def initial_state(self, agent: int) -> list[float]:
         k = len(self.graph.neighbours[agent])

@@ -71,6 +71,7 @@ class MpiRank(Rank):
 
     def run_slot(self, slot: int, delays_ms: Floats) -> SlotResult:
         started_s = perf_counter()
+        self.host.wall_ms = lambda: 1e3 * (perf_counter() - started_s)
         self.host.begin(slot, delays_ms)
         self._now_ms = 0.0
         self._wake()

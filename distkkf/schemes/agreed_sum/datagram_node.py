@@ -5,6 +5,8 @@ state enters a message, so an error cannot feed back and grow. Values travel as 
 training predicts, which is the same for all.
 """
 
+from functools import partial
+
 import numpy as np
 
 from distkkf.consensus.datagram import run_rounds
@@ -17,8 +19,9 @@ from distkkf.schemes.agreed_sum.readers import Converging, Decoding, ValueReader
 from distkkf.schemes.agreed_sum.shadow_filter import ShadowFilter
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.node import Node
-from distkkf.schemes.report import Shortfall
-from distkkf.support.arrays import Floats, Ints
+from distkkf.schemes.report import Prediction, Shortfall
+from distkkf.schemes.round_log import RoundLog
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.mailbox import Conversation, Mailbox
 
@@ -51,27 +54,41 @@ class DatagramSumNode(Node):
         own = np.zeros(len(owners))
         own[owners == self.me] = self.measured_ms - self._usual_ms[self.paths]
         iterate = protocol.iterate(self.me, np.append(own, reader.known_numbers(self.me)))
+        # Each of its predictions takes a step of the filter, so it logs them only on request.
+        log = self._context.round_log
+        on_round = partial(self._log_round, log, reader) if log and not log.most_rounds else None
         self.rounds = yield from run_rounds(
-            mailbox, iterate, reader, self.slot, protocol.rate, pacing, self._settings
+            mailbox, iterate, reader, self.slot, protocol.rate, pacing, self._settings, on_round
         )
         return reader
 
     def estimate(self, heard: ValueReader) -> State:
         self._follow_missed_slots()
         probes = self.probes
-        mine = self.owner[probes] == self.me
-        error = 0.0 if heard.is_accurate else heard.error
-        is_usable = heard.arrived & (error < _TOO_ROUGH)
-        missing = ~mine & ~is_usable
-        values_ms = np.where(missing, np.nan, self._usual_ms[probes] + heard.values)
-        values_ms[mine] = self.measured_ms
-        errors_ms = np.where(mine | np.isnan(values_ms), 0.0, error * np.abs(heard.values))
-
+        values_ms, missing, errors_ms = self._values(heard)
         self._shadow.follow(self.state, probes, values_ms, missing, errors_ms)
         self.state = self.filter.advance(self.state, probes, values_ms, errors_ms**2, self.cache)
         self._shadow.reconsider(self.state)
         self._context.report.shortfall = self._shortfall(missing.any(), errors_ms.any())
+        if self._context.round_log:  # it may have heard more since it last sent
+            self._context.round_log.amend(Prediction(self.state.prediction))
         return self.state
+
+    def _values(self, heard: ValueReader) -> tuple[Floats, Mask, Floats]:
+        """Return each probe's value in ms, whether it is missing, and its error in ms."""
+        mine = self.owner[self.probes] == self.me
+        error = 0.0 if heard.is_accurate else heard.error
+        is_usable = heard.arrived & (error < _TOO_ROUGH)
+        missing = ~mine & ~is_usable
+        values_ms = np.where(missing, np.nan, self._usual_ms[self.probes] + heard.values)
+        values_ms[mine] = self.measured_ms
+        errors_ms = np.where(mine | np.isnan(values_ms), 0.0, error * np.abs(heard.values))
+        return values_ms, missing, errors_ms
+
+    def _log_round(self, log: RoundLog, reader: ValueReader) -> None:
+        values_ms, _, errors_ms = self._values(reader)
+        advance = partial(self.filter.advance, self.state, self.probes, values_ms, errors_ms**2)
+        log.add(lambda: Prediction(advance().prediction))
 
     def _shortfall(self, any_missing: np.bool_, any_rough: np.bool_) -> Shortfall | None:
         if any_missing or (any_rough and self._shadow.differs):
