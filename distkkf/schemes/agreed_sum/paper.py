@@ -38,6 +38,8 @@ class ConsensusResult(NamedTuple):
 class PaperNode(SumNode):
     """The paper's node v. `talk` has steps 1 to 3, and `estimate` step 4."""
 
+    _has_seen_loss = False
+
     def talk(self, mailbox: Mailbox) -> Conversation[ConsensusResult]:
         protocol = self.begin(mailbox)  # ADMM, by default
         is_own_lost = np.isnan(self.measured_ms)
@@ -46,7 +48,10 @@ class PaperNode(SumNode):
         # A lost probe changes Φ for all, and only its owner knows of it. So all are told first.
         lost = np.zeros(len(self.probes), dtype=bool)
         lost[self.owner[self.probes] == self.me] = is_own_lost
+        if not self._has_seen_loss:
+            self.gains_for(self.probes)  # early, so that MPI ranks compute Φ at once, not in turn
         lost, sizes_ms = yield from roll_call(mailbox, lost, self.sizes_ms(y_v))
+        self._has_seen_loss |= bool(lost.any())
         observed = self.probes[~lost]
         phi = self.gains_for(observed)
 
