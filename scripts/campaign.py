@@ -91,6 +91,21 @@ def draw_reliable_sum(random):
     return settings
 
 
+def draw_cheaper(random, settings):
+    """Return the settings with some of the parts that make the paper's sum cheap."""
+    settings = dict(settings)
+    if settings["consensus.payload"] == "d" and random.random() < 0.5:
+        settings["consensus.payload"] = "coordinates"
+    if settings["probing.policy"] == "adaptive" or settings["consensus.payload"] == "innovations":
+        return settings
+    if random.random() < 0.4:
+        settings["consensus.encoding"] = "coded"
+    if settings["consensus.protocol"] == "admm" and not settings["consensus.asynchronous"]:
+        sweep, per_link = {"consensus.protocol": "admm-sweep"}, {"consensus.penalties": "per-link"}
+        settings |= random.choice([{}, sweep, per_link])
+    return settings
+
+
 def draw_datagram_sum(random):
     settings = {
         "consensus.protocol": random.choice(["admm", "push-sum"]),
@@ -146,7 +161,9 @@ def draw(seed):
     if random.random() < 0.15:
         settings |= {"links.bandwidth_mbps": 2.0, "links.queue_bytes": choice([500, 4000])}
     kinds = [draw_reliable_sum] * 4 + [draw_datagram_sum] * 2 + [draw_epidemic] * 3 + [draw_other]
-    return graph, settings | choice(kinds)(random)
+    kind = choice(kinds)
+    settings |= kind(random)
+    return graph, draw_cheaper(random, settings) if kind is draw_reliable_sum else settings
 
 
 def draw_more(seed, graph, settings):

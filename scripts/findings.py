@@ -15,7 +15,16 @@ from studies.pages import write_blocks
 
 from distkkf import InputError
 
-NAMES = "families", "protocols", "faults", "predictors", "paper", "learning", "deviation"
+NAMES = (
+    "families",
+    "protocols",
+    "cheap",
+    "faults",
+    "predictors",
+    "paper",
+    "learning",
+    "deviation",
+)
 STUDIES = {name: import_module(f"studies.{name}") for name in NAMES}
 
 

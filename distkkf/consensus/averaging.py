@@ -13,7 +13,7 @@ The agents run a batch of rounds, and then bound their error along a spanning tr
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import ClassVar
 
@@ -24,7 +24,12 @@ from distkkf.consensus.matrix_rounds import MatrixRounds
 from distkkf.consensus.protocol import Agreement, Protocol, Task
 from distkkf.consensus.stopping import FAILED, REACHED, Stopping
 from distkkf.support.arrays import Floats
+from distkkf.transport.coded import Coded
 from distkkf.transport.mailbox import Conversation
+
+# A step shrinks by the rate to this power, a little slower than the error that it adds to.
+_STEP_LAG = 0.8
+_FINEST = 1e-6  # of the default step; below that, rounding in the agents' arithmetic rules
 
 
 class Averaging(Protocol):
@@ -50,7 +55,7 @@ class Averaging(Protocol):
     def run(self, task: Task) -> Conversation[Agreement]:
         fixed_rounds = self.settings.rounds
         stopping = Stopping(self.settings, self.rate)
-        batch = fixed_rounds or stopping.first_rounds(task.spread)
+        batch = self._first_batch(task)
         if self.settings.finish == "decode" and (enough := self._decoder.rounds(task, batch)):
             return (yield from self._decoder.run(task, enough))
 
@@ -58,7 +63,7 @@ class Averaging(Protocol):
         own = MatrixRounds(task, self.initial_state(me), self.updates(me), self.encoding)
         rounds = 0
         while True:
-            yield from own.run(batch)
+            yield from own.run(self._steps_ms(task, batch, rounds))
             rounds += batch
             if fixed_rounds:
                 return Agreement(own.state[0], rounds)
@@ -67,6 +72,24 @@ class Averaging(Protocol):
             if answer in (REACHED, FAILED):
                 return Agreement(own.state[0], rounds, reached=answer == REACHED)
             batch = answer  # the root asks for so many more
+
+    def _steps_ms(self, task: Task, batch: int, rounds_before: int) -> Sequence[float | None]:
+        """Return the step of the encoding "coded" in each round of a batch.
+
+        Later rounds mend what an earlier one has rounded, so that one may be coarser.
+        """
+        if not isinstance(self.encoding, Coded):
+            return [None] * batch
+        shrink = min(max(self.rate**_STEP_LAG, 0.5), 1.0)
+        last_ms = self.precision_ms
+        if rounds_before and self.settings.precision_ms is None:  # that step may be why they go on
+            last_ms *= max(shrink ** (rounds_before + batch - self._first_batch(task)), _FINEST)
+        coarsest = max(task.spread / last_ms, 1.0)
+        rounds_left = np.arange(batch)[::-1]
+        return (last_ms / np.maximum(shrink**rounds_left, 1 / coarsest)).tolist()
+
+    def _first_batch(self, task: Task) -> int:
+        return self.settings.rounds or Stopping(self.settings, self.rate).first_rounds(task.spread)
 
     @cached_property
     def _decoder(self) -> Decoder:

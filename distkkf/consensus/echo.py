@@ -19,6 +19,7 @@ def echo(
     `merge` makes this agent's report from its children's, and `decide` reads the root's report.
     """
     graph, me = mailbox.graph, mailbox.me
+    mailbox.rounds_passed += 2 * graph.depth
     reports = []
     for child in graph.children[me]:
         reports.append((yield child))

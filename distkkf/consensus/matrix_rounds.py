@@ -9,7 +9,6 @@ that is made once, and messages are copied into it through views of its bytes.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 import numpy as np
 
@@ -36,8 +35,10 @@ class MatrixRounds:
         self.heard = self._rows[own_rows:]
         """The estimates that were sent last, as they were received: its own, then the others'."""
         self.state[:] = np.multiply.outer(initial, task.start)
+        self.heard[:] = task.origin
 
-    def run(self, rounds: int) -> Conversation[None]:
+    def run(self, steps_ms: Sequence[float | None]) -> Conversation[None]:
+        """Run a round for each of these steps of the encoding, which only "coded" has."""
         mailbox = self._task.mailbox
         is_traced = self._task.on_round is not None
         # Local names are quicker to look up.
@@ -50,14 +51,14 @@ class MatrixRounds:
         new_state_bytes = new_state.data.cast("B")
         is_lossless = isinstance(encoding, Float64)
 
-        for update in islice(self._updates, rounds):
+        for step_ms, update in zip(steps_ms, self._updates, strict=False):
             if is_lossless:
                 body = estimate.tobytes()
                 send(neighbours, body)
                 bodies = yield each
                 heard_bytes[:] = b"".join([body, *bodies])
             else:  # it sends the change since its last message
-                body = encoding.encode(estimate - heard[0])
+                body = encoding.encode(estimate - heard[0], step_ms)
                 send(neighbours, body)
                 bodies = yield each
                 heard += encoding.decode([body, *bodies])

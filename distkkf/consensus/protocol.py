@@ -14,16 +14,19 @@ from distkkf.scenario.options import Options, Promise, parse_options
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.support.errors import InputError
+from distkkf.transport.coded import Coded
 from distkkf.transport.encoding import ENCODINGS, Encoding
 from distkkf.transport.mailbox import Conversation, Mailbox
+from distkkf.transport.stream import Stream
 from distkkf.transport.whole_numbers import WholeNumbers
 
 # The keys of [consensus] that only some protocols use.
-OPTIONAL_KEYS = ("rho", "relaxation", "asynchronous", "finish")
+OPTIONAL_KEYS = ("rho", "penalties", "relaxation", "asynchronous", "finish")
 # The filter remembers earlier slots' errors, so each slot may use only part of the tolerance.
 SHARE_OF_TOLERANCE = 0.2
 # Values that are passed on are rounded again at each hop, and the gains amplify that.
 _PACKING_MARGIN = 1e-3
+_STEP_FOR_TOLERANCE = 0.01
 
 
 class Combinations(NamedTuple):
@@ -48,12 +51,12 @@ class Task:
     """About how far `start` can be from the sum. All agents have the same figure."""
     effect_ms: Callable[[Floats], Floats] = lambda errors: np.abs(errors).max(axis=1)
     """For each row of errors in the sum, how far it would move a prediction. A seminorm."""
+    origin: Floats | float = 0.0
+    """A vector near the sum that all agents hold alike. To send the rest takes fewer bits."""
     on_round: Callable[[Floats], None] | None = None
     """Takes each round's estimate, if this slot's convergence is traced."""
     record: Callable[[str, float], None] = lambda name, number: None
     """Notes a measure of the protocol's own. The run reports its mean over agents and slots."""
-    slack_ms: float | None = None
-    """The most that a message takes beyond its latency, if that is sure and all began at 0 ms."""
     size: float = 0.0
     """For decoding: about the largest entry of any agent's `start`. All have the same figure."""
     combinations: Combinations | None = None
@@ -104,6 +107,10 @@ class Protocol(ABC):
     takes_one_way_links: ClassVar[bool] = False
     involves_all: ClassVar[bool] = False
     """Whether an agent can finish only if every member has taken part."""
+    ends_alike: ClassVar[bool] = False
+    """Whether all agents end with the same total, to the bit."""
+    has_rounds: ClassVar[bool] = True
+    """False if it does not pass terms on, and yet has no rounds to fix or to limit."""
     depends_on_order: ClassVar[bool] = True
     """False if it never waits for just any neighbour. Saying so only makes MPI quicker."""
 
@@ -133,7 +140,13 @@ class Protocol(ABC):
 
     @cached_property
     def encoding(self) -> Encoding:
-        return ENCODINGS[self.settings.encoding]
+        name = self.settings.encoding
+        return Coded(self.precision_ms) if name == "coded" else ENCODINGS[name]
+
+    @cached_property
+    def precision_ms(self) -> float:
+        """The step of the encoding "coded" in the last round."""
+        return self.settings.precision_ms or _STEP_FOR_TOLERANCE * self.settings.tolerance_ms
 
     @cached_property
     def _packing(self) -> Encoding | WholeNumbers:
@@ -153,6 +166,11 @@ class Protocol(ABC):
         """Whether it yields `Wait.TICK`. Saying so only makes MPI quicker."""
         return False
 
+    @classmethod
+    def is_cut_short(cls, settings: ConsensusSettings) -> bool:
+        """Whether these settings free a protocol that converges from the tolerance."""
+        return settings.rounds is not None
+
     @abstractmethod
     def run(self, task: Task) -> Conversation[Agreement]:
         """Play one agent's part, among at least two agents."""
@@ -161,8 +179,12 @@ class Protocol(ABC):
         """Return one agent's part in averaging over datagrams."""
         raise NotImplementedError(f"{type(self).__name__} does not run on datagrams")
 
+    def stream(self, length: int) -> Stream:
+        """Return a new stream, for the vectors that one agent sends round after round."""
+        return Stream(self.encoding, length)
+
     def pack(self, values: Floats) -> bytes:
-        """Encode values that are sent once, finely enough for the tolerance."""
+        """Encode values that are sent only once, finely enough for the tolerance."""
         precision = self.settings.tolerance_ms * _PACKING_MARGIN / len(self.graph)
         return self._packing.pack(values, precision)
 

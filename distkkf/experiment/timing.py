@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import Delivery, Scenario
 from distkkf.transport.channel import Timeouts
 from distkkf.transport.datagrams import Pacing
-from distkkf.transport.mailbox import Lossless
+from distkkf.transport.silence import Lossless
 
 _FALSE_SUSPICION_CHANCE = 1e-12
 _FALSE_SILENCE_CHANCE = 1e-6  # on datagrams, where giving up too soon only flags a prediction
@@ -45,20 +46,38 @@ class Timing:
             return self.pacing()
         if acknowledges:
             return self.timeouts()
-        return Lossless(self.slack_ms() + self._pause_ms)
+        skew_ms = self.scenario.links.clock_skew_ms + self._pause_ms
+        return Lossless(self.slack_ms() + self._pause_ms, self._ms_per_payload_byte(), skew_ms)
 
     @property
     def _pause_ms(self) -> float:
         return _REAL_PAUSE_MS if self.is_real else 0.0
 
+    @cached_property
+    def _routes(self) -> dict[tuple[int, int], list[int]]:
+        """The lanes from each agent to each of its neighbours."""
+        pairs = [*self.graph.edges, *((b, a) for a, b in self.graph.edges)]
+        return {pair: self.links.route(*pair) for pair in pairs}
+
+    @cached_property
+    def _users(self) -> Counter[int]:
+        """The routes on each lane. At worst a message waits there behind one of each."""
+        return Counter(lane for route in self._routes.values() for lane in route)
+
+    def _ms_per_payload_byte(self) -> float:
+        settings, lanes = self.scenario.links, self.links.lanes
+        with_headers = settings.mtu_bytes / (settings.mtu_bytes - settings.header_bytes)
+        by_route = [
+            sum(self._users[lane] * lanes[lane].ms_per_byte for lane in route)
+            for route in self._routes.values()
+        ]
+        return with_headers * max(by_route, default=0.0)
+
     def slack_ms(self) -> float:
         """Bound what a message with a value for each probe takes beyond its route's latency."""
         links, settings = self.links, self.scenario.links
         size_bytes = settings.wire_bytes(_MOST_BYTES_A_VALUE * (self.probes + 1))
-        pairs = [*self.graph.edges, *((b, a) for a, b in self.graph.edges)]
-        routes = {pair: links.route(*pair) for pair in pairs}
-        # At worst it waits on each link behind a message of every other route that uses it.
-        users = Counter(lane for route in routes.values() for lane in route)
+        routes, users = self._routes, self._users
 
         def longest_ms(lane: int) -> float:
             return links.lanes[lane].longest_transit_ms(users[lane] * size_bytes)
@@ -106,8 +125,7 @@ class Timing:
 
     def _default_interval_ms(self) -> float:
         """Every message arrives within its round, unless the deadline presses."""
-        latencies_ms = [self.graph.latency_ms[edge] for edge in self.graph.edges]
-        unhurried_ms = float(max(latencies_ms, default=0.0)) + self.slack_ms()
+        unhurried_ms = self.graph.longest_latency_ms + self.slack_ms()
         if self.is_real:
             unhurried_ms = max(unhurried_ms, _REAL_LEAST_INTERVAL_MS)
         hurried_ms = self.scenario.deadline_ms / _LEAST_ROUNDS_BY_DEADLINE

@@ -23,7 +23,7 @@ from distkkf.scenario.options import parse_options
 from distkkf.scenario.schema import LinkSettings
 from distkkf.support.arrays import Floats, Ints, RandomStream, generator
 from distkkf.support.notices import TunedToEdge
-from distkkf.transport.mailbox import Lossless
+from distkkf.transport.silence import Lossless
 
 _MOST_SLOTS = 300
 _LEAST_SHARE_SCORED = 0.25

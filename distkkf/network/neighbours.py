@@ -85,6 +85,11 @@ class NeighbourGraph:
         return float(np.median([self.latency_ms[edge] for edge in self.edges] or [0.0]))
 
     @cached_property
+    def longest_latency_ms(self) -> float:
+        """The greatest latency between neighbours."""
+        return float(max((self.latency_ms[edge] for edge in self.edges), default=0.0))
+
+    @cached_property
     def diameter(self) -> int:
         """The most hops between two members."""
         return int(self.hops.max())

@@ -116,17 +116,19 @@ class ConsensusSettings(Section):
 
     protocol: str = "admm"
     options: dict[str, Any] = {}  # the protocol checks these
-    payload: Literal["d", "measurements", "innovations"] = "d"
+    payload: Literal["d", "coordinates", "measurements", "innovations"] = "d"
     step: float = Field(default=0.5, ge=1e-6, le=1e3)
     finish: Literal["converge", "decode"] = "converge"
     delivery: Delivery = "reliable"
     interval_ms: float | None = Field(default=None, ge=0.01)
     directed: bool = False
-    encoding: Literal["float64", "float32", "delta8"] = "float64"
+    encoding: Literal["float64", "float32", "delta8", "coded"] = "float64"
+    precision_ms: PositiveFloat | None = None
     tolerance_ms: PositiveFloat = 1e-6
     rounds: PositiveInt | None = None
     max_rounds: PositiveInt = 100_000
     rho: PositiveFloat | None = None
+    penalties: Literal["uniform", "per-link"] = "uniform"
     relaxation: float | None = Field(default=None, gt=0, lt=1)
     asynchronous: bool = False
     warm_start: bool | None = None
@@ -144,6 +146,7 @@ class ConsensusSettings(Section):
             return False  # decoding takes the terms apart, and guesses that differ would blur them
         # By default the paper's payload stays the paper's, and a guess needs agents that agree.
         by_default = self.payload == "measurements" and not self.rounds
+        by_default |= self.encoding == "coded"  # which pays for every bit of a cold start
         return by_default if self.warm_start is None else self.warm_start
 
 

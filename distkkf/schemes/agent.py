@@ -22,6 +22,7 @@ from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.membership import Membership, PeerMemory
 from distkkf.transport.restarting import RestartingMailbox
+from distkkf.transport.silence import round_bytes_for
 
 Session = Mailbox[Any] | Membership[Any]
 
@@ -109,6 +110,8 @@ class Agent:
         """
         mailbox = self._new_mailbox(self._graph_without(absent))
         mailbox.in_step = in_step
+        model = self.context.model
+        mailbox.round_bytes = round_bytes_for(max(model.paths, model.coordinates))
         mailbox.start(self._talk(mailbox), now_ms)
         return mailbox
 
@@ -124,10 +127,12 @@ class Agent:
     def _new_mailbox(self, graph: NeighbourGraph) -> Mailbox:
         me, knowledge = self.context.me, self.context.knowledge
         if knowledge.pacing:
-            return DatagramMailbox(me, graph, knowledge.pacing.deadline_ms)
+            return DatagramMailbox(
+                me, graph, knowledge.pacing.deadline_ms, knowledge.pacing.interval_ms
+            )
         if self._mends_disagreements:
-            return RestartingMailbox(me, graph, knowledge.slack_ms, self._talk)
-        return Mailbox(me, graph, self._tag_bytes, knowledge.slack_ms)
+            return RestartingMailbox(me, graph, knowledge.lossless, self._talk)
+        return Mailbox(me, graph, self._tag_bytes, knowledge.lossless)
 
     def _talk(self, mailbox: Mailbox) -> Conversation[Any]:
         self.context.report.metrics = {}  # of a talk that was broken off

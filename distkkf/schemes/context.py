@@ -1,8 +1,9 @@
 """What the framework keeps for an agent: what all are told at first, and its own bookkeeping."""
 
+import math
 from collections.abc import Sized
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from distkkf.schemes.round_log import RoundLog
 from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.channel import Timeouts
 from distkkf.transport.datagrams import Pacing
-from distkkf.transport.mailbox import Lossless
+from distkkf.transport.silence import Lossless
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,10 @@ class CommonKnowledge:
     learning: Learning | None  # if agents fit the model
 
     @property
-    def slack_ms(self) -> float | None:
-        return self.delivery.slack_ms if isinstance(self.delivery, Lossless) else None
+    def lossless(self) -> Lossless | None:
+        """None too if nothing bounds a message's time."""
+        is_timed = isinstance(self.delivery, Lossless) and self.delivery.slack_ms < math.inf
+        return cast(Lossless, self.delivery) if is_timed else None
 
     @property
     def timeouts(self) -> Timeouts | None:

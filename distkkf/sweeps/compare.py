@@ -29,6 +29,8 @@ _ENTRY_KEYS = (
     "consensus.payload",
     "consensus.step",
     "consensus.encoding",
+    "consensus.precision_ms",
+    "consensus.penalties",
     "consensus.finish",
     "consensus.rounds",
     "consensus.rho",

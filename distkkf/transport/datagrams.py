@@ -24,11 +24,14 @@ class Pacing:
 class DatagramMailbox(Mailbox[T]):
     """A mailbox with a clock and a deadline."""
 
-    def __init__(self, me: int, graph: NeighbourGraph, end_ms: float) -> None:
-        """Nothing is delivered after `end_ms`."""
+    def __init__(
+        self, me: int, graph: NeighbourGraph, end_ms: float, round_ms: float = 0.0
+    ) -> None:
+        """Nothing is delivered after `end_ms`. `round_ms` is for `Wait.ROUND`."""
         super().__init__(me, graph, tag_bytes=0)
         self.now_ms = 0.0
         self.end_ms = end_ms
+        self._round_ms = round_ms
         self.ready_at_ms: float | None = None
         """When the agent had its answer, if it then went on talking for the others' sake."""
 
@@ -54,6 +57,12 @@ class DatagramMailbox(Mailbox[T]):
         if self.wake_at_ms > self.end_ms or self.now_ms >= self.end_ms:
             self.wake_at_ms = math.inf
         super().wake(now_ms)
+
+    def _round(self, sent_before: int) -> Conversation[list[bytes | None]]:
+        """Wait a round, and take each neighbour's last message. None may also mean a lost one."""
+        yield from self.sleep(self.now_ms + self._round_ms)
+        latest = dict(self.drain())
+        return [latest.get(peer) for peer in self.neighbours]
 
     def _advance(self, reply: object, now_ms: float) -> None:
         self.now_ms = now_ms

@@ -22,8 +22,8 @@ class Encoding(ABC):
     """One value of `consensus.encoding`."""
 
     @abstractmethod
-    def encode(self, values: Floats) -> bytes:
-        """Encode finite values, perhaps with loss."""
+    def encode(self, values: Floats, step_ms: float | None = None) -> bytes:
+        """Encode finite values, perhaps with loss. Only coded.py lets the sender pick a step."""
 
     @abstractmethod
     def decode(self, bodies: Sequence[bytes]) -> Floats:
@@ -61,7 +61,7 @@ class Encoding(ABC):
 class Float64(Encoding):
     """8 bytes a value, exact."""
 
-    def encode(self, values: Floats) -> bytes:
+    def encode(self, values: Floats, step_ms: float | None = None) -> bytes:
         return values.tobytes()
 
     def decode(self, bodies: Sequence[bytes]) -> Floats:
@@ -77,7 +77,7 @@ class Float64(Encoding):
 class Float32(Encoding):
     """4 bytes a value."""
 
-    def encode(self, values: Floats) -> bytes:
+    def encode(self, values: Floats, step_ms: float | None = None) -> bytes:
         return values.astype(np.float32).tobytes()
 
     def decode(self, bodies: Sequence[bytes]) -> Floats:
@@ -87,7 +87,7 @@ class Float32(Encoding):
 class Delta8(Encoding):
     """A 2-byte scale, which is the top half of a float32, then 1 byte a value."""
 
-    def encode(self, values: Floats) -> bytes:
+    def encode(self, values: Floats, step_ms: float | None = None) -> bytes:
         sizes = np.abs(values)  # on few values, `max` takes several times as long as `argmax`
         largest = sizes.item(sizes.argmax())
         [bits] = _BITS32.unpack(_FLOAT32.pack(largest / 127))

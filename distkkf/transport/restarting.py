@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.transport.mailbox import Conversation, Disagreement, Mailbox, T
+from distkkf.transport.silence import Lossless
 
 # A disagreement slips through one slot in 65,536, and is then found in the next.
 SHORT_TAG_BYTES = 2
@@ -22,10 +23,10 @@ class RestartingMailbox(Mailbox[T]):
         self,
         me: int,
         graph: NeighbourGraph,
-        slack_ms: float | None,
+        lossless: Lossless | None,
         talk: Callable[[Mailbox], Conversation[T]],
     ) -> None:
-        super().__init__(me, graph, SHORT_TAG_BYTES, slack_ms)
+        super().__init__(me, graph, SHORT_TAG_BYTES, lossless)
         self._talk = talk
         self._unmarked: set[int] = set()  # neighbours whose marker has yet to come
 
@@ -55,7 +56,7 @@ class RestartingMailbox(Mailbox[T]):
         self.outcome = None
         self.done_at_ms = math.nan
         self.wake_at_ms = math.inf
-        self.slack_ms = None  # agents start again at different times
+        self.lossless = None  # agents start again at different times
         self._tag = bytes(SHORT_TAG_BYTES)
         for queue in self._queues.values():
             queue.clear()

@@ -11,7 +11,7 @@ from distkkf.estimation.filter.kalman import Filter, Step, forecast_variances_ms
 from distkkf.estimation.filter.routed_covariance import routed_covariance
 from distkkf.estimation.probing.selection import greedy_paths, greedy_paths_per_node
 from distkkf.schemes.agreed_sum.decoding import largest_gain
-from distkkf.schemes.agreed_sum.measurements import gains_class
+from distkkf.schemes.agreed_sum.payloads import gains_class
 
 # A link that repeats another, one that no path uses, and a path with no link.
 AWKWARD = np.hstack([ROUTING.toarray(), ROUTING.toarray()[:, :1], np.zeros((PATHS, 1))])

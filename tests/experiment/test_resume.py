@@ -24,7 +24,10 @@ ROUGH = {
     "links.duplication": 0.1,
     "links.churn": 0.05,
 }
+CHEAP = {"consensus.payload": "coordinates", "consensus.encoding": "coded"}
 CASES = {
+    "cheap": CHEAP | {"consensus.penalties": "per-link"},
+    "sweep": CHEAP | {"consensus.protocol": "admm-sweep", "links.loss": 0.1},
     "default": {"output.forecast_slots": 2, "output.message_slots": "[1, 5]"},
     "rounds": {"output.convergence_slots": "[1, 4, 6]", "consensus.rounds": 8, "faults": CRASH},
     "rough links": TREE | ROUGH | {"faults": CUT, "links.reordering": 0.1},

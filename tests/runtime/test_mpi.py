@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from running import PROTOCOLS, command, data_set, distances_ms, flags, run_in
+from running import PROTOCOLS, command, data_set, distances_ms, flags, run_in, simulate
 
 import distkkf
 from distkkf.network.neighbours import NeighbourGraph
@@ -186,3 +186,13 @@ def test_neighbours_share_a_rank():
     order = np.random.default_rng(1).permutation(12).tolist()
     line = NeighbourGraph(order, pairwise(order), np.ones((12, 12)))
     assert sorted(place(line, 3)) == sorted(sorted(order[at : at + 4]) for at in (0, 4, 8))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("more", [{"penalties": "per-link"}, {"protocol": "admm-sweep"}], ids=str)
+def test_the_cheap_forms_of_admm_send_what_they_do_on_simpy(more, tmp_path):
+    keys = {"payload": "coordinates", "encoding": "coded"} | more
+    settings = {f"consensus.{key}": value for key, value in keys.items()}
+    on_mpi, simulated = run_in(tmp_path, 2, **settings), simulate(**settings)
+    assert on_mpi.summary["traffic"] == simulated.summary["traffic"]
+    np.testing.assert_array_equal(on_mpi.arrays["predicted"], simulated.arrays["predicted"])

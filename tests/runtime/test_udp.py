@@ -33,7 +33,10 @@ PATIENT = {"consensus.timeout_ms": 30_000}  # as tests share a busy machine
 WORDS = flags({key: json.dumps(value) for key, value in (BASE | PATIENT).items()})
 TREE = {"consensus.protocol": "tree"}
 CRASH = [{"kind": "crash", "node": "Denver", "from_slot": 1, "until_slot": 2}]
+CHEAP = {"consensus.payload": "coordinates", "consensus.encoding": "coded"}
 CASES = {
+    "cheap": CHEAP | {"consensus.penalties": "per-link"},
+    "sweep": CHEAP | {"consensus.protocol": "admm-sweep", "links.loss": 0.1},
     "asynchronous": {"consensus.asynchronous": True, "consensus.payload": "measurements"},
     "quiet": {"consensus.protocol": "quiet-tree", "consensus.payload": "innovations"},
     "unacknowledged": TREE | {"consensus.acknowledge": False},

@@ -29,6 +29,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 # The messages that may be under way to one neighbour. Without a limit, a slow link would fill up
 # with stale values. The second byte of a message returns this credit.
 _WINDOW = 4
+_STEP_FOR_CHANGE = 1 / 16  # with no last round to aim at, "coded" goes by the size of a message
 
 
 def run_asynchronously(
@@ -108,7 +109,8 @@ class _Duals:
         for row, peer in enumerate(self._mailbox.neighbours):
             credit = bytes([self._owed[row]])
             if row in changes and self._credit[row]:
-                body = self._encoding.encode(changes[row])
+                step_ms = _STEP_FOR_CHANGE * np.abs(changes[row]).max()
+                body = self._encoding.encode(changes[row], step_ms)
                 self.ours[row] += self._encoding.decode([body])[0]
                 self._mailbox.send([peer], _VALUES + credit + body)
                 self._credit[row] -= 1

@@ -13,6 +13,8 @@ makes three updates. Textbooks call the primal variable x, and here it is d_v.
     x-update       d_v  ← (u_v - λ_v + ρ Σ_j z_vj) / (1 + ρ k)
 
 Only the sum of a node's z_vj is used. So it keeps that times ρ, as z_v, however many links it has.
+
+A link may have a penalty of its own, ρ w_j. Each sum then has the weights w_j, and k is their sum.
 """
 
 from collections.abc import Sequence
@@ -30,11 +32,19 @@ class AdmmState(NamedTuple):
 
 
 def admm_round(
-    u_v: Floats, state: AdmmState, d_neighbours: Sequence[Floats], rho: float, alpha: float
+    u_v: Floats,
+    state: AdmmState,
+    d_neighbours: Sequence[Floats],
+    rho: float,
+    alpha: float,
+    weights: Sequence[float] | None = None,
 ) -> AdmmState:
     d_v, lambda_v, z_v = state
-    k = len(d_neighbours)
-    z_v = (1 - 2 * alpha) * z_v + alpha * rho * sum(d_v + d_j for d_j in d_neighbours)
-    lambda_v = lambda_v + alpha * rho * sum(d_v - d_j for d_j in d_neighbours)
+    weights = weights or [1.0] * len(d_neighbours)
+    k = sum(weights)
+    d_sum = sum(w_j * d_j for w_j, d_j in zip(weights, d_neighbours, strict=True))  # Σ_j d_j
+
+    z_v = (1 - 2 * alpha) * z_v + alpha * rho * (k * d_v + d_sum)
+    lambda_v = lambda_v + alpha * rho * (k * d_v - d_sum)
     d_v = (u_v - lambda_v + z_v) / (1 + rho * k)
     return AdmmState(d_v, lambda_v, z_v)

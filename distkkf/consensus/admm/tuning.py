@@ -47,6 +47,11 @@ def tune(adjacency: csr_array, rho: float | None, relaxation: float | None) -> T
     return Tuning(best_rho, best_relaxation, float(rates.min()))
 
 
+def measure_rate(adjacency: csr_array, rho: float, relaxation: float) -> float:
+    """Return the error's factor in a round. A link's penalty is ρ times its entry."""
+    return float(_measure_rates(adjacency, np.array([rho]), np.array([relaxation]))[0])
+
+
 def _first_guess_at_rho(adjacency: csr_array) -> float:
     """The closed form for regular graphs, from the second eigenvalue of a random walk."""
     degrees = adjacency.sum(axis=1)

@@ -2,7 +2,8 @@
 
 With quantised innovations, an agent then speaks only when one of them is large enough to round to
 something else. A receiver takes silence for zeros once the message would surely have come. Those
-deadlines follow from the links' latencies, so the sum is the tree's own.
+deadlines follow from the links' latencies, so the sum is the tree's own. `Wait.ROUND` hears silence
+in the same way, but with one deadline for all links, which would make the tree slower.
 
 Where a message can be lost or an agent fail, silence proves nothing, and every message is sent.
 """
@@ -32,14 +33,15 @@ class QuietTree(Tree):
         return True
 
     def pass_on(self, task: Task, peer: int, values: Floats) -> None:
-        if task.slack_ms is None or np.count_nonzero(values):
+        if not task.mailbox.lossless or np.count_nonzero(values):
             super().pass_on(task, peer, values)
 
     def take(self, task: Task, peer: int, count: int) -> Conversation[Floats]:
-        if task.slack_ms is None:
+        mailbox = task.mailbox
+        if not mailbox.lossless:
             return (yield from super().take(task, peer, count))
-        deadline_ms = self._deadlines_ms(task.slack_ms)[peer, task.mailbox.me]
-        body = yield from task.mailbox.hear_by(peer, deadline_ms)
+        deadline_ms = self._deadlines_ms(mailbox.lossless.slack_ms)[peer, mailbox.me]
+        [body] = yield from mailbox.hear_or_silence([peer], deadline_ms)
         return np.zeros(count) if body is None else self.unpack(body, count)
 
     def _find_deadlines_ms(self, slack_ms: float) -> dict[tuple[int, int], float]:

@@ -22,6 +22,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from distkkf.estimation.filter.route_variances import RouteVariances
+from distkkf.estimation.filter.symmetric import gram_root
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.frozen import freeze, frozen_property
 
@@ -176,6 +177,11 @@ class Model:
         is_large = noise.size > _SMALL_PRODUCT
         is_diagonal = is_large and np.count_nonzero(noise) == np.count_nonzero(diagonal)
         return diagonal if is_diagonal else None
+
+    @frozen_property
+    def basis_root(self) -> Floats:
+        """G, with at most n rows, such that G x is as long as H x for every x."""
+        return np.eye(self.paths) if self.basis is None else gram_root(self.basis)
 
     @cached_property
     def longest_route(self) -> int:

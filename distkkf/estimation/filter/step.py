@@ -11,7 +11,11 @@ from scipy.linalg import blas, lapack
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.routed_covariance import routed_covariance
 from distkkf.estimation.filter.structured import StructuredModel
-from distkkf.estimation.filter.symmetric import factor_innovation_covariance, subtract_gram
+from distkkf.estimation.filter.symmetric import (
+    factor_innovation_covariance,
+    gram_root,
+    subtract_gram,
+)
 from distkkf.support.arrays import Floats, Ints
 
 
@@ -77,6 +81,14 @@ class Step(ABC):
         """Return Σ⁻¹: S × S."""
 
     @abstractmethod
+    def innovation_root(self) -> Floats:
+        """Return the lower triangle L, with Σ = L Lᵀ."""
+
+    @abstractmethod
+    def path_response(self) -> Floats:
+        """Return H B Hsᵀ, or a matrix of fewer rows with the same Gram matrix."""
+
+    @abstractmethod
     def precisions(self) -> Floats:
         """Return the diagonal of Σ⁻¹."""
 
@@ -135,6 +147,14 @@ class DenseStep(Step):
 
     def innovation_precision(self) -> Floats:
         return self._gain(np.eye(len(self.observed)))
+
+    def innovation_root(self) -> Floats:
+        return self._factor
+
+    def path_response(self) -> Floats:
+        if self.model.paths <= self.model.coordinates:
+            return self.model.on_paths(self._signal_rows.T)
+        return self.model.basis_root @ self._signal_rows.T
 
     def precisions(self) -> Floats:
         return self.innovation_precision().diagonal()
@@ -232,6 +252,20 @@ class StructuredStep(Step):
 
     def innovation_precision(self) -> Floats:
         return self.weights(np.eye(len(self.observed)))
+
+    def innovation_root(self) -> Floats:
+        return factor_innovation_covariance(self._measured_signal() + np.diag(self._noise_ms2))
+
+    def path_response(self) -> Floats:
+        """A path's own terms reach only its own row, so the other rows go by their routes alone."""
+        unmeasured = self.model.routing[np.setdiff1d(np.arange(self.model.paths), self.observed)]
+        others = gram_root(unmeasured) @ (self._routes @ self._on_links).T
+        return np.vstack([self._measured_signal(), others])
+
+    def _measured_signal(self) -> Floats:
+        """Return Hs B Hsᵀ."""
+        routed = self._routes @ (self._routes @ self._on_links).T
+        return routed + np.diag(self._path_signal.sum(axis=0))
 
     def precisions(self) -> Floats:
         return self._innovations.precisions

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.sparse import csr_array
 
 from distkkf.support.arrays import Floats
 from distkkf.support.errors import RunError
@@ -21,6 +22,17 @@ def factor_innovation_covariance(covariance: Floats) -> Floats:
             "raise model.sigma2, or lower model.m0"
         )
     return factor
+
+
+def gram_root(matrix: csr_array) -> Floats:
+    """Return G with Gᵀ G = matrixᵀ matrix, and as many rows as that has rank."""
+    gram = (matrix.T @ matrix).toarray().astype(float)
+    if not gram.any():
+        return gram[:0]
+    upper, pivots, rank, _ = lapack.dpstrf(gram)
+    root = np.empty((rank, len(gram)))
+    root[:, pivots - 1] = np.triu(upper[:rank])
+    return root
 
 
 def inverse_triangle(triangle: Floats, lower: bool) -> Floats:

@@ -63,8 +63,7 @@ class MpiRank(Rank):
         self._tick_ms = 0.0
         self._deadline_ms = math.inf
         if timeouts and not scheme.uses_timers:
-            graph = deployment.knowledge.graph
-            latency_ms = max((float(graph.latency_ms[edge]) for edge in graph.edges), default=0.0)
+            latency_ms = deployment.knowledge.graph.longest_latency_ms
             longest_tick_ms = timeouts.deadline_ms / _LEAST_TICKS_BY_DEADLINE
             self._tick_ms = min(longest_wait_ms(latency_ms), longest_tick_ms)
             self._deadline_ms = timeouts.deadline_ms

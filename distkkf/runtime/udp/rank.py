@@ -56,7 +56,7 @@ class UdpRank(Rank):
 
         sites = world.all_gather(this_site())
         address = address_of(sites[world.rank], sites)
-        relies_on_order = knowledge.slack_ms is not None
+        relies_on_order = knowledge.lossless is not None
         self._sockets = Sockets(
             address, self.host.agents, self._settings.mtu_bytes, relies_on_order
         )

@@ -20,7 +20,7 @@ from distkkf.support.arrays import Floats, Ints, Mask
 
 _LARGEST_PATH_GAIN = 200_000  # entries; above it, gains on paths are bounded by those on links
 _RANK_CUTOFF = 1e-12  # singular values below this share of the largest are rounding errors
-_LONGEST_MEMORY_SLOTS = 1e3  # the most slots over which errors in the trend are taken to add up
+LONGEST_MEMORY_SLOTS = 1e3  # the most slots over which errors in the trend are taken to add up
 
 
 class SlotGains(ABC):
@@ -28,6 +28,9 @@ class SlotGains(ABC):
 
     They turn measurements into the terms that the agents add up, and the sum into a prediction.
     """
+
+    name = b""
+    """Differs between agents whose terms cannot be added up, although their probes are the same."""
 
     def __init__(self, model: Model, covariance: Floats, observed: Ints, owners: Ints) -> None:
         """`covariance` is M(t-1), and `owners` is the agent of each path `observed`."""
@@ -75,7 +78,7 @@ class PaperGains(SlotGains):
         self._prediction_gain = self.step.prediction_gain @ right / singular
         # Rows that map an error in d to three things: the equivalent error in the measurements,
         # the prediction's error, and the trend's.
-        as_measured = right / np.maximum(singular, 1 / _LONGEST_MEMORY_SLOTS)
+        as_measured = right / np.maximum(singular, 1 / LONGEST_MEMORY_SLOTS)
         self._effects = np.vstack([as_measured, self._range, path_gain(model, self._trend_gain)]).T
 
     def total(self, measured_ms: Floats) -> Floats:
@@ -97,3 +100,9 @@ def path_gain(model: Model, gain: Floats) -> Floats:
     if model.paths * gain.shape[1] <= _LARGEST_PATH_GAIN:
         return model.on_paths(gain)
     return model.longest_route * gain
+
+
+def effect_of_measured_ms(step: Step, errors_ms: Floats) -> Floats:
+    """Return the most that each row of errors in y_s moves a prediction or the trend."""
+    moved_ms = map(step.model.on_paths, step.changes(errors_ms.T))
+    return np.abs(np.vstack(list(moved_ms))).max(axis=0)

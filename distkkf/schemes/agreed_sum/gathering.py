@@ -65,7 +65,7 @@ class GatheringNode(SumNode):
             return agents[owners].nonzero()[0]
 
         term = np.where(owners == self.me, values, 0.0)
-        task = Task(mailbox, term, entries_of, start=term, slack_ms=mailbox.slack_ms)
+        task = Task(mailbox, term, entries_of, start=len(mailbox.graph) * term)
         self.trace_rounds(task, partial(self._prediction_from, self.state, quantiser))
         return (yield from self.agree(protocol, task))
 

@@ -47,7 +47,7 @@ class Refit(Step):
         assert context.fit
         is_due = self._learning.due(context.slot) > context.fit.number
         if is_due and context.knowledge.is_majority(mailbox.graph):
-            mailbox.slack_ms = None  # agents begin the sum at different times
+            mailbox.lossless = None  # agents begin the sum at different times
             fitted = yield from self._fit(mailbox)
             self._before_fit = self._node.shared()
             self._node.adopt(fitted)

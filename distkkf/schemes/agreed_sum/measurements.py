@@ -10,8 +10,7 @@ import numpy as np
 
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import DenseStep, Step
-from distkkf.estimation.filter.structured import StructuredModel
-from distkkf.schemes.agreed_sum.gains import PaperGains, SlotGains, path_gain
+from distkkf.schemes.agreed_sum.gains import SlotGains, effect_of_measured_ms, path_gain
 from distkkf.support.arrays import Floats, Ints, Mask
 
 
@@ -71,14 +70,5 @@ class StructuredGains(SlotGains):
         return values_ms + self._noise_ms2 * self._noiseless.weights(values_ms.T).T
 
 
-def gains_class(payload: str, model: Model) -> type[SlotGains]:
-    """Return the gains for `consensus.payload` and this kind of model, which a fit can change."""
-    is_structured = isinstance(model, StructuredModel)
-    if payload == "d":
-        return StructuredGains if is_structured else PaperGains
-    return MeasurementGains if is_structured else DenseMeasurementGains
-
-
 def _effect_ms(step: Step, errors_ms: Floats) -> Floats:
-    moved_ms = map(step.model.on_paths, step.changes(errors_ms.T))
-    return np.abs(np.vstack([errors_ms.T, *moved_ms])).max(axis=0)
+    return np.maximum(np.abs(errors_ms).max(axis=1), effect_of_measured_ms(step, errors_ms))

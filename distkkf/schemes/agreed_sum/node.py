@@ -13,6 +13,7 @@ from distkkf.schemes.report import Prediction, Shortfall
 from distkkf.support.arrays import Floats
 from distkkf.support.plugins import users_classes
 from distkkf.transport.mailbox import Conversation, Mailbox
+from distkkf.transport.silence import round_bytes_for
 
 _LONGEST_SUM_HELD = 2_000
 
@@ -40,7 +41,7 @@ class SumNode(SharedStateNode):
             return True
         # A history is known to be everyone's only if the sum, or its roll call, involves everyone.
         protocol = self.method.protocol
-        has_roll_call = self.settings.payload == "d"
+        has_roll_call = self.settings.payload in ("d", "coordinates")
         may_miss_some = protocol.exact and not (protocol.involves_all or has_roll_call)
         return may_miss_some and self.knowledge.timeouts is not None
 
@@ -58,6 +59,7 @@ class SumNode(SharedStateNode):
         return protocol
 
     def agree(self, protocol: Protocol, task: Task) -> Conversation[Agreement]:
+        task.mailbox.round_bytes = round_bytes_for(len(task.term))
         task.remarks = self.context.report.remarks
         task.keys_read = self.context.report.keys_read
         task.record = self.record

@@ -21,8 +21,8 @@ from distkkf.consensus.echo import roll_call
 from distkkf.consensus.protocol import Agreement, Task
 from distkkf.estimation.filter.kalman import State
 from distkkf.schemes.agreed_sum.gains import SlotGains
-from distkkf.schemes.agreed_sum.measurements import gains_class
 from distkkf.schemes.agreed_sum.node import SumNode
+from distkkf.schemes.agreed_sum.payloads import gains_class
 from distkkf.support.arrays import Floats, Ints
 from distkkf.transport.mailbox import Conversation, Mailbox
 
@@ -54,6 +54,7 @@ class PaperNode(SumNode):
         self._has_seen_loss |= bool(lost.any())
         observed = self.probes[~lost]
         phi = self.gains_for(observed)
+        mailbox.extend_subject(phi.name)
 
         if protocol is None or lost.all():  # there is nothing to add to its own term
             return ConsensusResult(observed, phi, Agreement(phi.term(self.me, y_v), rounds=0))

@@ -76,8 +76,11 @@ class AgreedSum(Scheme):
 
     def _promise(self, unused: Collection[str]) -> Promise:
         """A protocol that converges is held to the tolerance, unless its rounds are fixed."""
-        has_fixed_rounds = self.consensus.rounds and "rounds" not in unused
-        is_cut_short = self.protocol.promise == "eventual" and has_fixed_rounds
+        is_cut_short = (
+            self.protocol.promise == "eventual"
+            and self.protocol.is_cut_short(self.consensus)
+            and "rounds" not in unused
+        )
         return "near" if self.protocol.promise == "near" or is_cut_short else "exact"
 
     def _label(self, unused: Collection[str], in_layers: bool = False) -> str:
@@ -88,7 +91,9 @@ class AgreedSum(Scheme):
         elif in_layers:
             label += f" in layers of {consensus.encoding}"
         elif "encoding" not in unused:
-            label += f" in {consensus.encoding}"
+            label += ", coded" if consensus.encoding == "coded" else f" in {consensus.encoding}"
+        if consensus.penalties == "per-link" and "penalties" in self.protocol.reads:
+            label += ", with a penalty for each link"
         if self._decodes and "finish" not in unused:
             label += ", to be decoded"
         if not self._is_reliable:
@@ -136,7 +141,11 @@ class AgreedSum(Scheme):
         if consensus.payload == "d":
             length = sizes.paths  # of a term
             terms = min(sizes.agents, sizes.probes)
-            remedy = 'set consensus.payload = "measurements"'
+            remedy = 'set consensus.payload = "measurements" or "coordinates"'
+        elif consensus.payload == "coordinates":
+            length = min(sizes.probes, sizes.coordinates)
+            terms = min(sizes.agents, sizes.probes)
+            remedy = "lower probing.paths"
         else:
             length = sizes.probes
             terms = 1
@@ -150,6 +159,8 @@ class AgreedSum(Scheme):
             parts['set consensus.delivery = "reliable"'] = 2 * sizes.agents * filter_bytes
         elif not consensus.share_steps:
             parts["set consensus.share_steps = true"] = sizes.agents * filter_bytes
+        if consensus.payload == "coordinates":  # Σ's factor, and the decomposition
+            parts[remedy] += 8.0 * sizes.processes * 8 * sizes.probes * length
         if consensus.rounds and consensus.finish == "decode":  # each agent has a filter of its own
             parts["leave consensus.rounds out"] = sizes.agents * filter_bytes
         return parts
@@ -172,6 +183,8 @@ class AgreedSum(Scheme):
         unused_by_payload = "encoding" if self.step else "step"
         if unused_by_payload in consensus.changed_keys:
             yield f"consensus.{unused_by_payload} has no effect on the payload {consensus.payload}"
+        if consensus.precision_ms and (consensus.encoding != "coded" or self.step):
+            yield 'consensus.precision_ms has no effect unless the encoding is "coded"'
         if consensus.warm_start and not consensus.starts_warm:
             yield "consensus.warm_start has no effect where fixed rounds are decoded"
 
@@ -184,12 +197,13 @@ class AgreedSum(Scheme):
             for key in unused
         ]
         encoding = self.consensus.encoding
-        in_layers = PACK in keys_read and encoding != "float64" and not self.protocol.exact
+        has_layers = encoding in ("float32", "delta8")
+        in_layers = has_layers and PACK in keys_read and not self.protocol.exact
         if in_layers:
             warnings.append(
                 f"consensus.encoding: {self._name} sends through pack, which keeps each value to "
                 f"the tolerance; so it sends several layers of {encoding} where a built-in "
-                "averaging sends one"
+                "averaging sends one, as self.stream does"
             )
         return AsRun(self._label(unused, in_layers), self._promise(unused), warnings)
 

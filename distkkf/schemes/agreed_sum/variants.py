@@ -47,6 +47,7 @@ def _protocol(text: str, holds: Callable[[type[Protocol]], bool]) -> Condition:
 
 
 _DATAGRAMS = _is("delivery", "datagram")
+_PER_LINK = _is("penalties", "per-link")
 
 RULES = [
     Rule(
@@ -108,6 +109,25 @@ RULES = [
         needed=_is("finish", "converge"),
         key="finish",
         reason='"decode" needs rounds, and asynchronous mode has none',
+    ),
+    Rule(
+        given=_PER_LINK,
+        needed=_is("delivery", "reliable"),
+        key="penalties",
+        reason='"per-link" is fitted to rounds in which every message arrives, and on datagrams '
+        "some do not",
+    ),
+    Rule(
+        given=_PER_LINK,
+        needed=_is("asynchronous", False),
+        key="penalties",
+        reason='"per-link" is fitted to rounds, and asynchronous mode has none',
+    ),
+    Rule(
+        given=_PER_LINK,
+        needed=Condition("no rho", lambda settings, _: settings.rho is None),
+        key="rho",
+        reason='penalties = "per-link" chooses a ρ for each link; leave one of the two out',
     ),
     Rule(
         given=_is("payload", "innovations"),

@@ -33,9 +33,17 @@ class WarmNode(PaperNode):
         task = super().task(mailbox, phi, self._news_ms(y_v), sizes_ms)
         # Every agent adds its whole guess, not only to its own entries. The guesses' small
         # differences are then averaged out with the rest, and cannot build up from slot to slot.
-        task.start = phi.total(self.guess_ms(phi.step.observed)) + task.start
+        guess = phi.total(self.guess_ms(phi.step.observed))
+        task.start = guess + task.start
         task.term = phi.term(self.me, y_v)
+        if self.settings.encoding == "coded":
+            task.origin = guess if self.method.protocol.ends_alike else self._trained_guess(phi)
         return task
+
+    def _trained_guess(self, phi: SlotGains) -> Floats:
+        """Return the sum that training predicts. Unlike their own guesses, all have this alike."""
+        model, first = self.knowledge.model, self.knowledge.first_state
+        return phi.total(model.delays_ms(first.trend, phi.step.observed))
 
     def _news_ms(self, y_v: Floats) -> Floats:
         arrived = self.paths[~np.isnan(self.measured_ms)]

@@ -8,9 +8,11 @@ from zlib import crc32
 import numpy as np
 
 from distkkf.estimation.filter.kalman import State
+from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.node import Node
 from distkkf.schemes.scheme import Scheme, Sizes
 from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import SettingsClash
 from distkkf.transport.encoding import Delta8
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
@@ -215,6 +217,14 @@ class ExchangeScheme(Scheme):
 
     reads = frozenset({"encoding"})
     uses_timers = False
+
+    def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
+        super().__init__(settings, consensus)
+        if consensus.encoding == "coded":
+            raise SettingsClash(
+                f'consensus.encoding: "coded" is for protocols that agree on a sum; {self.label} '
+                "takes one of fixed length, such as float32"
+            )
 
     def memory_bytes(self, sizes: Sizes) -> float:
         vectors = 8 * sizes.neighbour_pairs  # on their way, decoded, and kept for delta8
