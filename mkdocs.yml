@@ -36,6 +36,7 @@ nav:
       - tutorials/1-the-papers-filter.md
       - tutorials/2-your-own-filter.md
       - tutorials/3-your-own-pings.md
+      - tutorials/4-your-own-admm.md
   - Guides:
       - predict.md
       - measurements.md
