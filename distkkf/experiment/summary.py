@@ -175,7 +175,7 @@ def _warnings(experiment: Experiment, observer: Observer) -> list[str]:
     for slot in observer.recorder.slots_without_rounds:
         warnings.append(
             f"output.convergence_slots: no agent ended slot {slot} with rounds on record; "
-            "averaging records them, and so does a plug-in that calls record_round"
+            "they come from averaging, or a plug-in's record_round, in a talk that is not given up"
         )
     slots_run = counted(observer.slots_done - experiment.first_slot, "slot")
     for remark, slots in sorted(observer.remarks.items()):

@@ -65,7 +65,7 @@ def convergence_chart(result: RunRecord) -> Chart | None:
         if len(costs) > 1:
             axes.set_title(f"({letter})")
         if axes is panels[0] or not is_wide:
-            axes.set_ylabel(f"deviation (ms)\nat only {traced}" if is_sample else "deviation (ms)")
+            axes.set_ylabel(f"deviation (ms)\nonly {traced}" if is_sample else "deviation (ms)")
     fit_scale(panels[0], "y", np.append(shown_ms, tolerance_ms) if is_judged else shown_ms)
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4 if is_wide else 2)

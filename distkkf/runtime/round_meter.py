@@ -16,7 +16,7 @@ from distkkf.schemes.round_log import RoundLog
 
 # Tracing a round takes a prediction of every path. These limit the slot that is traced unasked.
 _SMALL_NETWORK = 50_000  # agents × paths
-_LARGE_NETWORK = 500_000
+_LARGE_NETWORK = 250_000
 _ROUNDS_IF_SMALL = 100
 _ROUNDS_OTHERWISE = 40
 _AGENTS_IF_LARGE = 9
