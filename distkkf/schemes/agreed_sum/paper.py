@@ -48,10 +48,7 @@ class PaperNode(SumNode):
         # A lost probe changes Φ for all, and only its owner knows of it. So all are told first.
         lost = np.zeros(len(self.probes), dtype=bool)
         lost[self.owner[self.probes] == self.me] = is_own_lost
-        if not self._has_seen_loss:
-            self.gains_for(self.probes)  # early, so that MPI ranks compute Φ at once, not in turn
         lost, sizes_ms = yield from roll_call(mailbox, lost, self.sizes_ms(y_v))
-        self._has_seen_loss |= bool(lost.any())
         observed = self.probes[~lost]
         phi = self.gains_for(observed)
         mailbox.extend_subject(phi.name)
@@ -89,9 +86,19 @@ class PaperNode(SumNode):
         if heard is None:  # a protocol has deadlocked, which ends the run
             return self.update_alone()
         self.note_outcome(heard.agreement)
+        self._has_seen_loss |= len(heard.observed) < len(self.probes)
         d = heard.agreement.total
         prior_trend = self.model.carry_trend(self.state.trend)
         # The delays are ŷ(t) = mean + H prediction. In the paper H = I, and the mean is 0.
         x_hat, prediction = self.cache(heard.phi.apply, prior_trend, d)
         self.state = State(x_hat, heard.phi.step.covariance, prediction, self.model)
         return self.state
+
+    def choose_probes(self, slot: int) -> Ints:
+        """Only for speed: put Φ in the cache now, in case no probe is lost.
+
+        After the roll call, MPI ranks would compute it in turn, as the news reaches each.
+        """
+        if not self._has_seen_loss:
+            self.gains_for(self.probes)
+        return super().choose_probes(slot)
