@@ -45,6 +45,11 @@ class Explainer:
     def gave_up(self) -> str:
         return f"gave up at consensus.max_rounds = {self._scenario.consensus.max_rounds:,}"
 
+    @property
+    def _has_own_step(self) -> bool:
+        consensus = self._scenario.consensus
+        return consensus.encoding == "coded" and consensus.precision_ms is not None
+
     def is_out_of_rounds(self, report: Report) -> bool:
         most_rounds = self._scenario.consensus.max_rounds
         return report.shortfall == Shortfall.ROUNDS and (report.rounds or 0) >= most_rounds
@@ -61,6 +66,8 @@ class Explainer:
         sentence = f"in slot {slot}, {quoted(self._agents[agent])} {self._what_it_did(report)}"
         if self.is_out_of_rounds(report):
             sentence += f", as it {self.gave_up}"
+        elif report.shortfall == Shortfall.ROUNDS and self._has_own_step:
+            sentence += "; lower consensus.precision_ms, or fix consensus.rounds"
         elif not math.isnan(report.agreed_at_ms):
             sentence += self._rounding_hint(relative_error)
         return Failure(FailureKind.MISS, sentence, self.is_out_of_rounds(report))

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.transport.mailbox import Conversation, Mailbox, T, Wait
 
+_ROUND_NUMBERS = 256  # that one byte holds
+
 
 @dataclass(frozen=True)
 class Pacing:
@@ -32,6 +34,7 @@ class DatagramMailbox(Mailbox[T]):
         self.now_ms = 0.0
         self.end_ms = end_ms
         self._round_ms = round_ms
+        self._by_round: dict[tuple[int, int], bytes] = {}  # by the round's number and the sender
         self.ready_at_ms: float | None = None
         """When the agent had its answer, if it then went on talking for the others' sake."""
 
@@ -59,10 +62,19 @@ class DatagramMailbox(Mailbox[T]):
         super().wake(now_ms)
 
     def _round(self, sent_before: int) -> Conversation[list[bytes | None]]:
-        """Wait a round, and take each neighbour's last message. None may also mean a lost one."""
+        """Wait for one round. Its messages start with its number, as they can be early or late."""
+        number = self.rounds_passed % _ROUND_NUMBERS
+        self.rounds_passed += 1
+        self.outbox[sent_before:] = [
+            (peers, bytes([number]) + message, control)
+            for peers, message, control in self.outbox[sent_before:]
+        ]
         yield from self.sleep(self.now_ms + self._round_ms)
-        latest = dict(self.drain())
-        return [latest.get(peer) for peer in self.neighbours]
+        for sender, message in self.drain():
+            is_late = (message[0] - number) % _ROUND_NUMBERS >= _ROUND_NUMBERS // 2
+            if not is_late:
+                self._by_round[message[0], sender] = message[1:]
+        return [self._by_round.pop((number, peer), None) for peer in self.neighbours]
 
     def _advance(self, reply: object, now_ms: float) -> None:
         self.now_ms = now_ms

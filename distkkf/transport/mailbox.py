@@ -126,6 +126,10 @@ class Mailbox(Generic[T]):
         """Send one message to each of `peers`. `control` marks one that carries no values."""
         self.outbox.append((tuple(peers), self._tag + body, control))
 
+    def begin_round(self) -> None:
+        """Keep what has been sent so far out of the next `Wait.ROUND`."""
+        self._sent_before = len(self.outbox)
+
     def hear_by(self, peer: int, deadline_ms: float) -> Conversation[bytes | None]:
         """Wait for the peer's next message; None if the deadline comes first."""
         self.wake_at_ms = deadline_ms
@@ -238,11 +242,12 @@ class Mailbox(Generic[T]):
                 reply = yield from self._round(sent_before)
             else:
                 reply = yield waiting
-            sent_before = len(self.outbox)
+            self.begin_round()
             try:
                 waiting = resume(reply)
             except StopIteration as end:
                 return end.value
+            sent_before = self._sent_before
 
     def _round(self, sent_before: int) -> Conversation[list[bytes | None]]:
         """The round's own messages are those in the outbox from `sent_before` on."""

@@ -149,7 +149,7 @@ def test_coded_messages_meet_the_tolerance_in_fewer_bytes(settings):
 def test_agents_do_not_vouch_for_a_tolerance_that_their_step_cannot_give():
     result = simulate(consensus__precision_ms=1e-3, slots=2, **CODED)
     assert result.summary["availability"] == 0
-    assert "stopped short of the tolerance" in result.summary["failure"]
+    assert "lower consensus.precision_ms" in result.summary["failure"]
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,13 @@ def test_keys_that_are_read_through_a_base_class_count():
     assert (summary["scheme"], summary["promise"]) == ("mine on d in delta8", "near")
 
 
+def test_a_protocol_that_never_gets_to_its_end_is_not_said_to_ignore_keys():
+    distkkf.register_protocol("mine", Weights)
+    settings = {"consensus.protocol": "mine", "consensus.rounds": 50, "scheme.deadline_ms": 20}
+    summary = simulate(line(1, 1), consensus__encoding="delta8", **settings).summary
+    assert (summary["scheme"], summary["warnings"]) == ("mine on d in delta8", [])
+
+
 def test_settings_and_tasks_can_be_copied_and_then_count_as_read():
     class Copies(Weights):
         def run(self, task):

@@ -19,9 +19,10 @@ def said(slot, round, sender, receiver):
     word = crc32(repr((slot, round, sender, receiver)).encode())
     return [None, None, b"", bytes([round, sender])][word % 4]
 
-def rounds(mailbox, slot):
-    mailbox.send(mailbox.neighbours, b"first")
-    yield distkkf.Wait.EACH
+def rounds(mailbox, slot, greets=True):
+    if greets:
+        mailbox.send(mailbox.neighbours, b"first")
+        yield distkkf.Wait.EACH
     wrong = 0
     for round in range(6):
         for peer in mailbox.neighbours:
@@ -43,7 +44,7 @@ class AfterRollCall(distkkf.Protocol):
     promise = "near"
 
     def run(self, task):
-        task.record("wrong", (yield from rounds(task.mailbox, 0)))
+        task.record("wrong", (yield from rounds(task.mailbox, 0, greets=False)))
         return distkkf.Agreement(task.start, 7)
 """
 
@@ -108,7 +109,7 @@ def run_talk(talk, delivery="reliable", **settings):
     return simulate(line(1, 2), scheme__name="mine", scheme__check_leaks=False, **settings)
 
 
-def test_on_datagrams_a_lost_message_is_silence():
+def test_on_datagrams_a_lost_or_late_message_is_silence():
     def talk(self, mailbox):
         for number in range(20):
             mailbox.send(mailbox.neighbours, bytes([number]))
@@ -118,6 +119,8 @@ def test_on_datagrams_a_lost_message_is_silence():
 
     assert run_talk(talk, "datagram").summary["metrics"]["silent"] == 0
     assert 0.2 < run_talk(talk, "datagram", links__loss=0.3).summary["metrics"]["silent"] < 0.4
+    for links in {"clock_skew_ms": 5}, {"reordering": 0.3, "duplication": 0.2}:
+        assert run_talk(talk, "datagram", links=links).summary["metrics"]["silent"] < 0.4
 
 
 def sends_twice(self, mailbox):

@@ -37,10 +37,9 @@ class CheckedProtocol:
 
     def run(self, task: Task) -> Conversation[Agreement]:
         watched = _WatchedTask(**{field.name: getattr(task, field.name) for field in fields(task)})
-        try:
-            agreement = yield from self._protocol.run(watched)
-        finally:
-            task.keys_read.update(self._keys_read)
+        watched.keys_read = self._keys_read
+        agreement = yield from self._protocol.run(watched)
+        task.keys_read.update(self._keys_read)  # only a run that has ended shows what is unused
         if not (isinstance(agreement, Agreement) and np.shape(agreement.total) == task.term.shape):
             raise TypeError(
                 f"{type(self._protocol).__qualname__}.run must return a distkkf.Agreement, whose "

@@ -59,6 +59,7 @@ class SumNode(SharedStateNode):
         return protocol
 
     def agree(self, protocol: Protocol, task: Task) -> Conversation[Agreement]:
+        task.mailbox.begin_round()
         task.mailbox.round_bytes = round_bytes_for(len(task.term))
         task.remarks = self.context.report.remarks
         task.keys_read = self.context.report.keys_read
