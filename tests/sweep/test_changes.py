@@ -34,14 +34,14 @@ def project(tmp_path):
 @pytest.mark.slow
 def test_changed_code_does_not_resume(project):
     assert command(*SWEEP, 1, cwd=project).returncode == 0
-    with (project / "distkkf" / "estimation" / "filter.py").open("a") as source:
+    with (project / "distkkf" / "api.py").open("a") as source:
         source.write("# changed\n")
     done = command(*SWEEP, 2, cwd=project)
     assert done.returncode == 2
     assert "distkkf's code" in done.stderr
 
 
-@pytest.mark.parametrize("file", ["d.csv", "distkkf/errors.py"])
+@pytest.mark.parametrize("file", ["d.csv", "distkkf/support/errors.py"])
 @pytest.mark.slow
 def test_cells_after_a_change_in_mid_sweep_fail(file, project):
     done = command(file, *SWEEP, 2, program=["-c", MEDDLER], cwd=project)
