@@ -91,6 +91,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text())
+    folders = [ROOT, ROOT / "distkkf", *(ROOT / "distkkf").iterdir()]
+    assert [name for name in named if not any((up / name).exists() for up in folders)] == []
+
+
 def undocumented(names, *pages):
     text = "".join((ROOT / "docs" / page).read_text() for page in pages)
     return [name for name in names if not re.search(rf"`\[*{name}\b", text)]

@@ -133,7 +133,7 @@ class _ErrorAfter:
             )
             by_d = alpha * (links @ by_theirs + total * by_own) + by_last_sent
             by_z = (1 - 2 * alpha) * by_z
-            by_last_sent = 0.0
+            by_last_sent = np.zeros_like(d)
             d = earlier_d
         by_total += np.sum(by_z * self._u, axis=1)
         return math.log(squares), by_rhos + by_total[a] + by_total[b], float(by_alpha)
