@@ -87,6 +87,18 @@ def test_they_cut_the_rounds_by_a_quarter(topology):
     assert fitted.summary["rounds_mean"] <= 0.75 * uniform.summary["rounds_mean"]
 
 
+SMALL_GRAPHS = [graph for graph in nx.graph_atlas_g()[3:19] if nx.is_connected(graph)]
+
+
+@pytest.mark.parametrize("encoding", ["delta8", "coded"])
+@pytest.mark.parametrize("graph", SMALL_GRAPHS, ids=lambda graph: graph.name)
+def test_fitted_penalties_mend_rounded_messages_on_every_graph_of_up_to_four(graph, encoding):
+    graph = nx.relabel_nodes(graph, lambda node: f"n{node}")
+    nx.set_edge_attributes(graph, 1.0, "latency_ms")
+    result = simulate(graph, slots=4, probing__paths=2, consensus__encoding=encoding, **PER_LINK)
+    assert result.ok
+
+
 def test_a_large_graph_gets_the_cheap_rule_and_is_told_so(monkeypatch):
     for module in link_penalties, admm_protocol:
         monkeypatch.setattr(module, "MOST_AGENTS_FITTED", 4)

@@ -139,7 +139,12 @@ def test_tasks_with_their_own_arguments_are_refused_unless_they_simulate(python,
 @pytest.mark.slow
 def test_an_error_before_the_ranks_meet_ends_the_job(before, after, cause, python, tmp_path):
     line = [python, "-m", "distkkf", "run", *QUICK]
-    done = launch(python, line, [*before, *line, *after], cwd=tmp_path)
+    for _ in range(3):
+        done = launch(python, line, [*before, *line, *after], cwd=tmp_path)
+        # Now and then Open MPI's own launcher dies by a signal as it ends a job. A rank that did
+        # would give a positive code.
+        if done.returncode >= 0:
+            break
     assert done.returncode == 2
     assert cause in done.stderr
 

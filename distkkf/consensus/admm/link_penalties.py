@@ -26,6 +26,7 @@ _MOST_WORK = 1.2e7  # rounds × (agents + links), summed over all evaluations
 _MOST_ROUNDS = 400
 _ACCURACY = 1e-9  # that agents who stop by themselves are taken to need
 _SHARE_OF_UNIFORM_ROUNDS = 0.65  # that the fit aims at
+_MOST_SLOWDOWN = 2  # times the first guess's rounds, that a fit may take to mend a rounded message
 _WIDEST_FACTOR = 100.0  # of a penalty from its first guess
 _RELAXATIONS = 0.3, 0.999
 
@@ -54,9 +55,18 @@ def link_penalties(
     error = _ErrorAfter(agents, ends, min(rounds or aim, aim, _MOST_ROUNDS), is_fixed)
     rhos, alpha = _minimise(error, guess, keeps_relaxation=relaxation is not None)
     rate = measure_rate(_weighted(agents, ends, rhos), 1.0, alpha)
-    if not is_fixed and rate > guess.rate:
-        return guess
-    return LinkPenalties(frozen(rhos), alpha, rate)
+    fitted = LinkPenalties(frozen(rhos), alpha, rate)
+    if is_fixed:
+        return fitted
+    # A fit can be quick on exact messages, and yet hardly ever mend one that was rounded.
+    mends_at = _rate_after_rounding(agents, ends, fitted)
+    is_brittle = mends_at**_MOST_SLOWDOWN > _rate_after_rounding(agents, ends, guess)
+    return guess if rate > guess.rate or is_brittle else fitted
+
+
+def _rate_after_rounding(agents: int, ends: Ints, penalties: LinkPenalties) -> float:
+    adjacency = _weighted(agents, ends, penalties.rhos)
+    return measure_rate(adjacency, 1.0, penalties.relaxation, disturbed=True)
 
 
 def _by_betweenness(agents: int, ends: Ints, relaxation: float | None) -> LinkPenalties:

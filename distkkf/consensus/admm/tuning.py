@@ -47,9 +47,15 @@ def tune(adjacency: csr_array, rho: float | None, relaxation: float | None) -> T
     return Tuning(best_rho, best_relaxation, float(rates.min()))
 
 
-def measure_rate(adjacency: csr_array, rho: float, relaxation: float) -> float:
-    """Return the error's factor in a round. A link's penalty is ρ times its entry."""
-    return float(_measure_rates(adjacency, np.array([rho]), np.array([relaxation]))[0])
+def measure_rate(
+    adjacency: csr_array, rho: float, relaxation: float, disturbed: bool = False
+) -> float:
+    """Return the error's factor in a round. A link's penalty is ρ times its entry.
+
+    If the first messages are `disturbed`, as by rounding, it includes modes that exact ones miss.
+    """
+    [rate] = _measure_rates(adjacency, np.array([rho]), np.array([relaxation]), disturbed)
+    return float(rate)
 
 
 def _first_guess_at_rho(adjacency: csr_array) -> float:
@@ -60,7 +66,9 @@ def _first_guess_at_rho(adjacency: csr_array) -> float:
     return 1.2 / (degrees.mean() * np.sqrt(1 - second**2))
 
 
-def _measure_rates(adjacency: csr_array, rho: Floats, alpha: Floats) -> Floats:
+def _measure_rates(
+    adjacency: csr_array, rho: Floats, alpha: Floats, disturbed: bool = False
+) -> Floats:
     """Run all candidates until one is accurate, and return each one's mean factor per round.
 
     These are the updates of rounds.py, on arrays of agents × test vectors × candidates.
@@ -74,6 +82,8 @@ def _measure_rates(adjacency: csr_array, rho: Floats, alpha: Floats) -> Floats:
     d = np.repeat(u, len(rho), axis=2)
     mass = d  # u - λ
     z = rho * k * d
+    if disturbed:
+        d = d + np.random.default_rng(1).standard_normal(u.shape) / np.sqrt(u.size)
 
     rounds = 0
     error = np.ones(len(rho))
