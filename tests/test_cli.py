@@ -128,10 +128,11 @@ def test_help_loads_nothing_heavy():
 
 
 @pytest.mark.slow
-def test_a_simulated_run_does_not_load_mpi():
+def test_a_default_run_loads_neither_mpi_nor_an_optimiser():
     done = command("run", *QUICK, program=["-X", "importtime", "-m", "distkkf"])
     assert done.returncode == 0
     assert "mpi4py" not in done.stderr
+    assert "scipy.optimize" not in done.stderr
 
 
 def test_an_empty_scenario_is_warned_of_like_anything_else(tmp_path, capsys):

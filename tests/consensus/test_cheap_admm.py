@@ -102,7 +102,7 @@ def test_fitted_penalties_mend_rounded_messages_on_every_graph_of_up_to_four(gra
 def test_a_large_graph_gets_the_cheap_rule_and_is_told_so(monkeypatch):
     for module in link_penalties, admm_protocol:
         monkeypatch.setattr(module, "MOST_AGENTS_FITTED", 4)
-    monkeypatch.setattr(link_penalties, "minimize", None)
+    monkeypatch.setattr("scipy.optimize.minimize", None)
     link_penalties.link_penalties.cache_clear()
     result = simulate(line(1, 1, 1, 1, 1), slots=1, **PER_LINK)
     link_penalties.link_penalties.cache_clear()

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
-from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from distkkf.consensus.admm.tuning import measure_rate, tune
@@ -153,6 +152,7 @@ def _minimise(
     error: _ErrorAfter, guess: LinkPenalties, keeps_relaxation: bool
 ) -> tuple[Floats, float]:
     """The search runs on the logarithms of the penalties, and then α."""
+    from scipy.optimize import minimize  # slow to load, and only this fit needs it
 
     def parameters(point: Floats) -> tuple[Floats, float]:
         alpha = guess.relaxation if keeps_relaxation else round(float(point[-1]), 6)
