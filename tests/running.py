@@ -117,7 +117,7 @@ def without_times(result):
     parts = result.summary, result.slots, result.arrays
     return [
         {
-            name: value.tobytes() if name == "messages" and part is result.arrays else value
+            name: value.tobytes() if name.startswith("message") and part is result.arrays else value
             for name, value in part.items()
             if name not in varying
         }

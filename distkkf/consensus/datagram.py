@@ -18,6 +18,7 @@ import numpy as np
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.support.arrays import Floats, Mask
 from distkkf.transport.datagrams import DatagramMailbox, Pacing
+from distkkf.transport.labels import STOPPING, VALUES
 from distkkf.transport.mailbox import Conversation
 
 _HEADER = struct.Struct("<BIH")
@@ -140,4 +141,4 @@ class _Wire:
         included = np.packbits(self.included).tobytes()
         for peer, values in iterate.send():
             body = included + values.tobytes() if len(values) else b""
-            self._mailbox.send([peer], header + body, control=not body)
+            self._mailbox.send([peer], header + body, VALUES if body else STOPPING)

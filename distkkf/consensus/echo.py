@@ -6,17 +6,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from distkkf.support.arrays import Mask
+from distkkf.transport.labels import ROLL_CALL
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 
 def echo(
     mailbox: Mailbox,
+    purpose: int,
     merge: Callable[[list[bytes]], bytes],
     decide: Callable[[bytes], bytes] = bytes,
 ) -> Conversation[bytes]:
     """Return the root's decision to every agent.
 
     `merge` makes this agent's report from its children's, and `decide` reads the root's report.
+    `purpose` labels the messages.
     """
     graph, me = mailbox.graph, mailbox.me
     mailbox.rounds_passed += 2 * graph.depth
@@ -26,9 +29,9 @@ def echo(
     if me == graph.root:
         decision = decide(merge(reports))
     else:
-        mailbox.send([graph.parent[me]], merge(reports), control=True)
+        mailbox.send([graph.parent[me]], merge(reports), purpose)
         decision = yield graph.parent[me]
-    mailbox.send(graph.children[me], decision, control=True)
+    mailbox.send(graph.children[me], decision, purpose)
     return decision
 
 
@@ -50,7 +53,7 @@ def roll_call(
         mask = bits.to_bytes((len(lost) + 7) // 8, "little") if bits else b""
         return sizes.pack(*largest_ms) + mask
 
-    decision = yield from echo(mailbox, merge)
+    decision = yield from echo(mailbox, ROLL_CALL, merge)
     all_lost = np.zeros_like(lost)
     mask = decision[sizes.size :]
     if mask:

@@ -16,6 +16,7 @@ import struct
 from distkkf.consensus.echo import echo
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE
 from distkkf.scenario.schema import ConsensusSettings
+from distkkf.transport.labels import STOPPING
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 # The root's verdict is one of these, or else the number of further rounds.
@@ -59,7 +60,7 @@ class Stopping:
             bound_ms = 2 * reach_ms  # from one agent up to the root, and down to another
             return _VERDICT.pack(self._verdict(bound_ms, rounds))
 
-        decision = yield from echo(mailbox, merge, decide)
+        decision = yield from echo(mailbox, STOPPING, merge, decide)
         [verdict] = _VERDICT.unpack(decision)
         return verdict
 

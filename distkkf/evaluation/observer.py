@@ -171,6 +171,9 @@ class Observer:
         row = self.check.check(self.slots_done, result, deviations, largest_ms)
         row["deviation_ms"] = worst(from_true.deviation_ms)
         self._record_agents(reports, from_true.deviation_ms)
+        if result.log:
+            by_agent = dict(zip(reports, from_true.deviation_ms.tolist(), strict=True))
+            self.recorder.put_final_deviations(result.log, by_agent)
 
         # Where all predict alike, one stands for all, which spares N × P numbers.
         distinct = list(reports)[:1] if row["deviation_ms"] <= _ALIKE_MS else list(reports)

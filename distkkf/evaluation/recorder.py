@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from distkkf.estimation.monitoring.uncertainty import UNCERTAINTY_ROWS
 from distkkf.evaluation.convergence import traced_slot
 from distkkf.results.convergence import ROW_FIELDS, TABLE, Curves
+from distkkf.results.messages import DEVIATION_FIELDS, DEVIATIONS, LANES, MESSAGES
 from distkkf.runtime.driver import SlotResult
 from distkkf.runtime.links.traffic import BY_AGENT, TOTALS, agent_load
-from distkkf.runtime.message_log import MESSAGE_FIELDS
+from distkkf.runtime.message_log import MESSAGE_FIELDS, MessageLog
 from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Status
 
@@ -49,7 +50,12 @@ class Recorder:
         self._convergence_slots = scenario.output.convergence_slots
         self._rounds = [np.empty(0, ROW_FIELDS)] if self._convergence_slots else []
         self.slots_without_rounds: list[int] = []
-        self._messages = [np.empty(0, MESSAGE_FIELDS)] if scenario.output.message_slots else []
+        self._message_slots = scenario.output.message_slots
+        self._logs: dict[str, list[NDArray[Any]]] = {}  # the parts of each array
+        if self._message_slots:
+            self._logs[MESSAGES] = [np.empty(0, MESSAGE_FIELDS)]
+            self._logs[LANES] = [np.empty(0, np.int64)]
+            self._logs[DEVIATIONS] = [np.empty(0, DEVIATION_FIELDS)]
         figures = (*_FIGURES, *(f"nmspe_{name}" for name in predictors))
         self._blank_row = dict.fromkeys(_COUNTS, 0.0) | dict.fromkeys(figures, np.nan)
         self._blank_row |= dict.fromkeys((*TRAFFIC, *_BUSIEST), 0.0)
@@ -88,12 +94,25 @@ class Recorder:
                 self.slots_without_rounds.append(self.slots_done)
         if self.slots_done == self._traced_slot and len(rows):
             self._convergence = Curves.of_rows(rows).to_arrays()
+        if self.slots_done in self._message_slots:
+            kept = rows[list(DEVIATION_FIELDS.names or ())]
+            self._logs[DEVIATIONS].append(kept.astype(DEVIATION_FIELDS))
+
+    def put_final_deviations(self, log: MessageLog, deviations_ms: dict[int, float]) -> None:
+        """Take each agent's distance from the reference at the end of a logged slot."""
+        rows = [
+            (self.slots_done, 0, me, deviation_ms, log.agreed_at_ms[me])
+            for me, deviation_ms in deviations_ms.items()
+        ]
+        self._logs[DEVIATIONS].append(np.array(rows, DEVIATION_FIELDS))
 
     def end_slot(self, row: dict[str, Any], result: SlotResult | None = None) -> None:
         """`result` is that of the agents, if they ran."""
         if result:
             if result.log:
-                self._messages.append(result.log.table(self.slots_done))
+                messages, lanes = result.log.table(self.slots_done)
+                self._logs[MESSAGES].append(messages)
+                self._logs[LANES].append(lanes)
             if not row["training"]:
                 self.agent_totals += result.traffic.by_agent
                 self.link_totals += result.traffic.by_link
@@ -118,7 +137,7 @@ class Recorder:
         kept = np.arange(0, self.slots_done, self.stride)
         by_slot = {name: array[: len(kept)] for name, array in self._arrays.items()}
         totals = {"agent_traffic_total": self.agent_totals, "link_traffic_total": self.link_totals}
-        messages = {"messages": np.concatenate(self._messages)} if self._messages else {}
+        messages = {name: np.concatenate(parts) for name, parts in self._logs.items()}
         rounds = {TABLE: np.concatenate(self._rounds)} if self._rounds else {}
         return {"slot": kept} | by_slot | totals | self._convergence | rounds | messages
 

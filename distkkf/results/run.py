@@ -13,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from distkkf.results import convergence
+from distkkf.results import convergence, messages
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.files import Content
@@ -80,9 +80,9 @@ def claim_folder(
     if folder.holds(PLAN):
         raise InputError(f"{path}: it holds a sweep; choose another folder")
     report = report_files(RUN_FIGURES) if scenario.output.report else []
-    messages = [MESSAGES] if scenario.output.message_slots else []
+    logs = [MESSAGES] if scenario.output.message_slots else []
     rounds = [CONVERGENCE] if scenario.output.convergence_slots else []
-    folder.claim([SUMMARY, SCENARIO, SLOTS, ARRAYS, *messages, *rounds, *report], renew)
+    folder.claim([SUMMARY, SCENARIO, SLOTS, ARRAYS, *logs, *rounds, *report], renew)
     folder.claim([CHECKPOINT, CHECKPOINT_MODEL], renew=True)
     return folder
 
@@ -95,8 +95,8 @@ def write_run(record: RunRecord, folder: Folder, more: dict[str, Content] | None
         SLOTS: _to_csv(record.slots),
         ARRAYS: lambda file: np.savez(file, **cast(dict[str, Any], record.arrays)),
     }
-    if "messages" in record.arrays:
-        files[MESSAGES] = _to_csv(_message_columns(record.arrays))
+    if messages.MESSAGES in record.arrays:
+        files[MESSAGES] = _to_csv(messages.columns(record.arrays))
     if convergence.TABLE in record.arrays:
         files[CONVERGENCE] = _to_csv(_convergence_columns(record.arrays))
     files |= more or {}
@@ -138,21 +138,6 @@ def _reading(file: Path) -> Iterator[Path]:
 def read_arrays(file: Path) -> dict[str, NDArray[Any]]:
     with file.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
         return dict(archive)
-
-
-def _message_columns(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
-    messages = arrays["messages"]
-    names = np.array([inert(name) for name in arrays["agents"]])
-    return {
-        "slot": messages["slot"],
-        "sent_ms": messages["sent_ms"],
-        "arrived_ms": messages["arrived_ms"],
-        "source": names[messages["source"]],
-        "target": names[messages["target"]],
-        "kind": np.where(messages["control"], "control", "values"),
-        "payload_bytes": messages["payload_bytes"],
-        "dropped": np.isnan(messages["arrived_ms"]).astype(int),
-    }
 
 
 def _convergence_columns(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

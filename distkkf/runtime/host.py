@@ -9,7 +9,7 @@ import numpy as np
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.driver import SlotResult, StoredAgents
 from distkkf.runtime.links.faults import PacketFaults
-from distkkf.runtime.links.traffic import Ledger, Route
+from distkkf.runtime.links.traffic import Drop, Ledger, Route
 from distkkf.runtime.message_log import MessageLog
 from distkkf.runtime.round_meter import RoundMeter, new_round_log
 from distkkf.schemes.agent import Agent, Session
@@ -21,13 +21,14 @@ from distkkf.support.snapshot import Context, restorer, take
 from distkkf.transport.mailbox import Outgoing
 
 _NO_LINKS: frozenset[int] = frozenset()
+_CRASH = Drop("crash")
 
 
 class Host:
     """The agents of one process, with the count of their traffic and the faults that they meet.
 
     A driver calls `begin`, and then `launch` for all that an agent puts in its outbox. It carries
-    each copy its own way, and calls `deliver` when one arrives. Last it calls `end`.
+    each copy its own way, and calls `deliver` or `drop` at its end. Last it calls `end`.
     """
 
     def __init__(
@@ -88,13 +89,13 @@ class Host:
         if self.deployment.has_faults:
             routes, wire_bytes = self.faults.launch(sender, outgoing, now_ms)
         else:
-            peers, message, control = outgoing
+            peers, message, label = outgoing
             ledger = self.ledger
             multicast = ledger.multicasts.get((sender, peers, _NO_LINKS))  # spares a call
             if multicast is None:
                 multicast = ledger.multicast(sender, peers, _NO_LINKS, self.faults.routes)
             routes = multicast.routes
-            wire_bytes = ledger.sent(multicast, len(message), control)
+            wire_bytes = ledger.sent(multicast, len(message), label)
         if self._is_watched:
             if self._log:
                 self._log.note_sent(sender, outgoing, routes, now_ms)
@@ -107,7 +108,7 @@ class Host:
     ) -> None:
         """Hand a message to its receiver, and count it. If that agent is down, it is dropped."""
         if receiver in self.down:
-            self.faults.drop(sender, receiver, wire_bytes)
+            self.drop(sender, receiver, message, wire_bytes, _CRASH, now_ms)
             return
         own_ms = now_ms - self.starts_ms[receiver]
         if own_ms >= self._deadline_ms:
@@ -116,6 +117,14 @@ class Host:
         if self._log:
             self._log.note_arrived(sender, receiver, message, now_ms)
         self.sessions[receiver].receive(sender, message, own_ms)
+
+    def drop(
+        self, sender: int, receiver: int, message: bytes, wire_bytes: int, drop: Drop, now_ms: float
+    ) -> None:
+        """Count a message that goes no further."""
+        self.faults.drop(sender, receiver, wire_bytes)
+        if self._log:
+            self._log.note_dropped(sender, receiver, message, drop, now_ms)
 
     def end(self) -> SlotResult:
         """Close a slot in which no message is left."""
@@ -129,6 +138,8 @@ class Host:
         probed = np.concatenate(self._probed)
         agreed_at_ms = [self.starts_ms[me] + report.agreed_at_ms for me, report in reports.items()]
         agree_ms = max(agreed_at_ms, default=0.0)
+        if self._log:
+            self._log.agreed_at_ms = dict(zip(reports, agreed_at_ms, strict=True))
         effects = self.faults.close_slot()
         return SlotResult(reports, probed, self.ledger.close(), effects, self._log, agree_ms)
 

@@ -14,7 +14,8 @@ from distkkf.schemes.agent import Session
 from distkkf.schemes.report import RoundCost
 from distkkf.schemes.round_log import RoundLog
 
-# Tracing a round takes a prediction of every path. These limit the slot that is traced unasked.
+# Tracing a round takes a prediction of every path. These limit the slot that is traced unasked,
+# and those whose messages are logged.
 _SMALL_NETWORK = 50_000  # agents × paths
 _LARGE_NETWORK = 250_000
 _ROUNDS_IF_SMALL = 100
@@ -24,15 +25,16 @@ _AGENTS_IF_LARGE = 9
 
 def new_round_log(deployment: Deployment, slot: int, agent: int) -> RoundLog | None:
     """Return a log for an agent's rounds, if they are traced in this slot."""
+    is_logged = slot in deployment.message_slots
     if slot in deployment.convergence_slots:
-        return RoundLog()
-    if slot != deployment.traced_slot:
+        return RoundLog(None, is_logged)
+    if slot != deployment.traced_slot and not is_logged:
         return None
     agents = len(deployment.knowledge.graph)
     size = agents * deployment.knowledge.model.paths
     if size > _LARGE_NETWORK and agent % math.ceil(agents / _AGENTS_IF_LARGE):
-        return None
-    return RoundLog(_ROUNDS_IF_SMALL if size <= _SMALL_NETWORK else _ROUNDS_OTHERWISE)
+        return RoundLog(0, is_logged) if is_logged else None
+    return RoundLog(_ROUNDS_IF_SMALL if size <= _SMALL_NETWORK else _ROUNDS_OTHERWISE, is_logged)
 
 
 class RoundMeter:

@@ -112,6 +112,9 @@ class Agent:
         mailbox.in_step = in_step
         model = self.context.model
         mailbox.round_bytes = round_bytes_for(max(model.paths, model.coordinates))
+        round_log = self.context.round_log
+        if round_log and round_log.is_logged:
+            round_log.number_messages(mailbox)
         mailbox.start(self._talk(mailbox), now_ms)
         return mailbox
 

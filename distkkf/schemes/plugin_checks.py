@@ -11,6 +11,7 @@ from distkkf.estimation.filter.kalman import State
 from distkkf.estimation.filter.model import Model
 from distkkf.schemes.report import Prediction
 from distkkf.support.errors import RunError
+from distkkf.transport.labels import PURPOSES
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
 _CLOCK = ("now_ms", "end_ms", "sleep", "listen")
@@ -55,7 +56,7 @@ def check_sends(mailbox: Mailbox, remarks: list[str]) -> None:
     """Make this mailbox check what is sent through it."""
     send = mailbox.send
 
-    def checked(peers: Any, body: Any, control: int = False) -> None:
+    def checked(peers: Any, body: Any, control: Any = False) -> None:
         if not isinstance(body, bytes | bytearray | memoryview):
             raise TypeError(
                 f"a message is bytes, so that it can be counted, and not {type(body).__name__}; "
@@ -69,9 +70,18 @@ def check_sends(mailbox: Mailbox, remarks: list[str]) -> None:
                 "an agent sent to one that is not its neighbour, which was routed and counted; "
                 'send to mailbox.neighbours, or set consensus.neighbours = "complete"'
             )
-        send(peers, bytes(body), control)
+        send(peers, bytes(body), _label(control))
 
     mailbox.send = checked  # type: ignore[method-assign]
+
+
+def _label(control: Any) -> int:
+    """A plug-in may name a message's purpose. The built-in parts that it uses give labels."""
+    if not isinstance(control, str):
+        return control if type(control) is int else bool(control)
+    if control not in PURPOSES:
+        raise ValueError(f"control is True, False or one of {', '.join(PURPOSES)}; not {control!r}")
+    return PURPOSES.index(control)
 
 
 def checked_talk(

@@ -16,7 +16,8 @@ from distkkf.schemes.fit import Fit
 from distkkf.schemes.history import History
 from distkkf.schemes.node import Node
 from distkkf.schemes.steps import Step
-from distkkf.transport.mailbox import TRAINING, Conversation, Mailbox
+from distkkf.transport.labels import STATE, TRAINING
+from distkkf.transport.mailbox import Conversation, Mailbox
 
 _SEND_IT_UP = b"\x01"
 _NAME_BYTES = 8
@@ -110,7 +111,7 @@ def reconcile(
     context: NodeContext,
     shared: SharedState,
     history: History,
-    control: int = True,
+    purpose: int = STATE,
 ) -> Conversation[tuple[SharedState, History]]:
     """Return the state with the greatest history among the members, and that history.
 
@@ -118,14 +119,14 @@ def reconcile(
     the spanning tree finds it. An agent that lacks it then gets it from the neighbour in whose
     direction it lies.
     """
-    best, source, lacking = yield from _find_best(mailbox, history, control)
+    best, source, lacking = yield from _find_best(mailbox, history, purpose)
     if source is not None:
         shared = yield from _receive_state(source, context, shared)
     if lacking:
         if shared.fit:  # an empty message stands for the first model, which all have
             body = context.cache(Fit.to_bytes, shared.fit) if shared.fit.number else b""
             mailbox.send(lacking, body, TRAINING)
-        mailbox.send(lacking, shared.to_bytes(_model_of(shared, context)), control)
+        mailbox.send(lacking, shared.to_bytes(_model_of(shared, context)), purpose)
     return shared, best
 
 
@@ -135,7 +136,7 @@ class _Handover(NamedTuple):
     lacking: list[int]  # the neighbours to which this agent must pass that state on
 
 
-def _find_best(mailbox: Mailbox, history: History, control: int) -> Conversation[_Handover]:
+def _find_best(mailbox: Mailbox, history: History, purpose: int) -> Conversation[_Handover]:
     parent = mailbox.graph.parent.get(mailbox.me)
     best_below = {}
     for child in mailbox.graph.children[mailbox.me]:
@@ -144,7 +145,7 @@ def _find_best(mailbox: Mailbox, history: History, control: int) -> Conversation
 
     parent_lacks = False
     if parent is not None:
-        mailbox.send([parent], best.to_bytes(), control)
+        mailbox.send([parent], best.to_bytes(), purpose)
         reply = yield parent
         parent_lacks = len(reply) % 2 == 1  # a history has an even length, and the request one byte
         best = History.from_bytes(reply[:-1] if parent_lacks else reply)
@@ -154,7 +155,7 @@ def _find_best(mailbox: Mailbox, history: History, control: int) -> Conversation
         source = next((child for child in best_below if best_below[child] == best), parent)
     for child in best_below:
         request = _SEND_IT_UP if child == source else b""
-        mailbox.send([child], best.to_bytes() + request, control)
+        mailbox.send([child], best.to_bytes() + request, purpose)
 
     lacking = [child for child in best_below if best_below[child] != best]
     if parent is not None and parent_lacks:
@@ -195,7 +196,7 @@ def _vote(mailbox: Mailbox, context: NodeContext, own: SharedState) -> Conversat
         votes = Counter(names[at : at + _NAME_BYTES] for at in range(0, len(names), _NAME_BYTES))
         return votes.most_common(1)[0][0]
 
-    winner = yield from echo(mailbox, lambda below: b"".join([name, *below]), count)
+    winner = yield from echo(mailbox, STATE, lambda below: b"".join([name, *below]), count)
     # Those who hold the winner count as having the greater history, and so pass it on.
     merit = History(weight=int(name == winner))
     commonest, _ = yield from reconcile(mailbox, context, own, merit)

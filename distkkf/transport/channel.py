@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from typing import NamedTuple
 
+from distkkf.transport.labels import ACKNOWLEDGEMENT, MEMBERSHIP, REPEAT
 from distkkf.transport.mailbox import Outgoing
 
 MESSAGE, VIEW = 0, 1  # the kinds that are delivered
@@ -65,7 +66,7 @@ class _Frame(NamedTuple):
 
     kind: int
     body: bytes
-    control: int  # how a repeat of it is counted
+    label: int  # of its last copy
 
 
 def checksum_of(frame: bytes) -> int:
@@ -116,10 +117,10 @@ class Channel:
         """Whether all that was sent is known to have arrived."""
         return not self._unacknowledged
 
-    def send(self, kind: int, body: bytes, control: int, now_ms: float) -> None:
-        self._unacknowledged[self._sent] = _Frame(kind, body, control or True)
+    def send(self, kind: int, body: bytes, label: int, now_ms: float) -> None:
+        self._unacknowledged[self._sent] = _Frame(kind, body, label)
         self._unacknowledged_bytes += len(body)
-        self._post(kind, self._sent, now_ms, body, control)
+        self._post(kind, self._sent, now_ms, label, body)
         self._sent += 1
         self.due_ms = min(self.due_ms, now_ms + self._wait_ms())
 
@@ -160,7 +161,7 @@ class Channel:
             while self._received in self._early:
                 deliverable.append(self._early.pop(self._received))
                 self._received += 1
-            self._post(_ACK, number, stamp_ms)
+            self._post(_ACK, number, stamp_ms, ACKNOWLEDGEMENT)
         self._confirm(confirmed, now_ms)
         return deliverable
 
@@ -179,13 +180,15 @@ class Channel:
         was_slow = timeouts.retries * (learnt.round_trip_ms - self._least_round_trip_ms) > _SLOW_MS
         # The last try still waits a whole round trip, for an answer to any of them.
         if was_slow and is_overdue and has_tries_left:
-            self._post(_PING, _NO_FRAME, now_ms)
+            self._post(_PING, _NO_FRAME, now_ms, MEMBERSHIP)
             self.due_ms = now_ms + self._wait_ms(self._least_round_trip_ms)
             return True
         for number, frame in islice(self._unacknowledged.items(), _FRAMES_PER_TRY):
-            self._post(frame.kind, number, now_ms, frame.body, frame.control)
+            label = frame.label + REPEAT
+            self._unacknowledged[number] = _Frame(frame.kind, frame.body, label)
+            self._post(frame.kind, number, now_ms, label, frame.body)
         if self.is_flushed:
-            self._post(_PING, _NO_FRAME, now_ms)
+            self._post(_PING, _NO_FRAME, now_ms, MEMBERSHIP)
         wait_ms = self._wait_ms()
         if not has_tries_left:
             # Loss no longer explains the silence: back off until the timeout.
@@ -228,8 +231,6 @@ class Channel:
         answer_ms = round_trip_ms + sending_ms + _SHORTEST_WAIT_MS
         return answer_ms * (_LEAST_WAIT + _WAIT_SPREAD * self._stagger)
 
-    def _post(
-        self, kind: int, number: int, stamp_ms: float, body: bytes = b"", control: int = True
-    ) -> None:
+    def _post(self, kind: int, number: int, stamp_ms: float, label: int, body: bytes = b"") -> None:
         frame = _HEADER.pack(kind, number, self._received, stamp_ms, self._checksum) + body
-        self._outbox.append((self._peers, frame, control))
+        self._outbox.append((self._peers, frame, label))

@@ -25,6 +25,7 @@ import numpy as np
 
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.support.errors import RunError
+from distkkf.transport.labels import ROLL_CALL
 from distkkf.transport.silence import Lossless, round_times
 
 TAG_BYTES = 4
@@ -47,10 +48,7 @@ class Wait(Enum):
 
 T = TypeVar("T")
 Conversation = Generator[int | Wait, Any, T]
-# A message's `control` says how it is counted: False for a protocol's values, True for all that
-# keeps the exchange going, and TRAINING for a model, or what one is fitted to.
-TRAINING = 2
-Outgoing = tuple[tuple[int, ...], bytes, int]  # receivers, message, control
+Outgoing = tuple[tuple[int, ...], bytes, int]  # receivers, message, label (see labels.py)
 
 _EACH, _ANY, _TICK, _ROUND = Wait  # attribute look-ups on an Enum are slow
 # Where silence proves nothing, a round's message starts with one of these.
@@ -77,6 +75,8 @@ class Mailbox(Generic[T]):
         """The longest message that a round of `Wait.ROUND` has time for. All must set the same."""
         self.rounds_passed = 0
         """The most exchanges between neighbours, one after another, that the slot has had."""
+        self.rounds_waited = 0
+        """How often it has waited with `Wait.ROUND`."""
         self.neighbours = graph.neighbours[me]
         self.outbox: list[Outgoing] = []
         self.wake_at_ms = math.inf
@@ -123,7 +123,7 @@ class Mailbox(Generic[T]):
             self.set_subject(self._tag + more)
 
     def send(self, peers: Sequence[int], body: bytes, control: int = False) -> None:
-        """Send one message to each of `peers`. `control` marks one that carries no values."""
+        """Send one message to each of `peers`. `control` is the label of one without values."""
         self.outbox.append((tuple(peers), self._tag + body, control))
 
     def begin_round(self) -> None:
@@ -240,6 +240,7 @@ class Mailbox(Generic[T]):
         while True:
             if waiting is _ROUND:
                 reply = yield from self._round(sent_before)
+                self.rounds_waited += 1
             else:
                 reply = yield waiting
             self.begin_round()
@@ -267,7 +268,7 @@ class Mailbox(Generic[T]):
             for peers, message, control in sent
         ]
         if untold := [peer for peer in self.neighbours if peer not in told]:
-            self.send(untold, _IS_SILENT, control=True)
+            self.send(untold, _IS_SILENT, ROLL_CALL)
         bodies = yield _EACH
         return [body[1:] if body.startswith(_SPEAKS) else None for body in bodies]
 

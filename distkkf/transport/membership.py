@@ -29,6 +29,7 @@ import numpy as np
 
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.transport.channel import MESSAGE, VIEW, Channel, Peer, Timeouts, checksum_of
+from distkkf.transport.labels import MEMBERSHIP
 from distkkf.transport.mailbox import Mailbox, Outgoing, T
 
 _FAR_CALLS = 3  # in a slot, to absent agents whose neighbours are all absent
@@ -211,7 +212,7 @@ class Membership(Generic[T]):
         graph = self._mailbox.graph
         if view != self._first_view:
             for peer in self._mailbox.neighbours:
-                self._channel(peer).send(VIEW, view.to_bytes(), True, now_ms)
+                self._channel(peer).send(VIEW, view.to_bytes(), MEMBERSHIP, now_ms)
         self._candidates = set(self._mailbox.neighbours)
         if self._expiries:
             # Behind one silent agent there may be many. Watching twice as far after each timeout
@@ -225,9 +226,9 @@ class Membership(Generic[T]):
         mailbox = self._mailbox
         self.upkeep_frames = len(self.outbox)
         """Acknowledgements, repeats and views in the outbox, before the conversation's messages."""
-        for peers, message, control in mailbox.outbox:
+        for peers, message, label in mailbox.outbox:
             for peer in peers:
-                self._channel(peer).send(MESSAGE, message, control, now_ms)
+                self._channel(peer).send(MESSAGE, message, label, now_ms)
         mailbox.outbox.clear()
         watched = self._candidates if math.isnan(mailbox.done_at_ms) else set()
         changed = watched ^ self._watched

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 from distkkf.network.neighbours import NeighbourGraph
+from distkkf.transport.labels import STATE
 from distkkf.transport.mailbox import Conversation, Disagreement, Mailbox, T
 from distkkf.transport.silence import Lossless
 
@@ -52,7 +53,7 @@ class RestartingMailbox(Mailbox[T]):
     def _restart(self, now_ms: float) -> None:
         self.found_disagreement = True
         self._unmarked = set(self.neighbours)
-        self.outbox.append((self.neighbours, b"", True))
+        self.outbox.append((self.neighbours, b"", STATE))
         self.outcome = None
         self.done_at_ms = math.nan
         self.wake_at_ms = math.inf

@@ -20,6 +20,7 @@ import numpy as np
 from distkkf.consensus.protocol import SHARE_OF_TOLERANCE, Agreement, Protocol, Task
 from distkkf.support.arrays import Floats
 from distkkf.transport.encoding import Encoding
+from distkkf.transport.labels import ACKNOWLEDGEMENT, STOPPING
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
 # The first byte of a message says which of these it is.
@@ -117,7 +118,7 @@ class _Duals:
                 self._owed[row] = 0
                 self.sent += 1
             elif 2 * self._owed[row] >= _WINDOW:
-                self._mailbox.send([peer], _CREDIT + credit, control=True)
+                self._mailbox.send([peer], _CREDIT + credit, ACKNOWLEDGEMENT)
                 self._owed[row] = 0
         return self.sent > before
 
@@ -139,7 +140,7 @@ class _Waves:
         if message.startswith(_COUNTS):
             self._tallies.append(_TALLY.unpack(message[1:]))
             return
-        self._mailbox.send(self._children, message, control=True)
+        self._mailbox.send(self._children, message, STOPPING)
         if message == _AGAIN:
             self._asked = True
         else:
@@ -155,7 +156,7 @@ class _Waves:
         self._asked = False
         if self._parent is not None:
             tally = _TALLY.pack(*counts, all(accurates))
-            self._mailbox.send([self._parent], _COUNTS + tally, control=True)
+            self._mailbox.send([self._parent], _COUNTS + tally, STOPPING)
         elif counts == self._last_counts and counts[0] == counts[1]:
             self.note(_REACHED if all(accurates) else _FAILED)
         else:

@@ -11,8 +11,9 @@ from distkkf.runtime.links.effects import SLOW, Delays, FaultEffects
 from distkkf.runtime.links.loss import Loss
 from distkkf.runtime.links.network import link_of
 from distkkf.runtime.links.schedule import SlotFaults
-from distkkf.runtime.links.traffic import Ledger, Route
+from distkkf.runtime.links.traffic import Drop, Ledger, Route
 from distkkf.support.arrays import RandomStream, generator
+from distkkf.transport.labels import REPEAT
 from distkkf.transport.mailbox import Outgoing
 
 _ROUTES_KEPT, _MULTICASTS_KEPT = 2**18, 2**14
@@ -67,21 +68,21 @@ class PacketFaults:
 
     def launch(self, sender: int, outgoing: Outgoing, now_ms: float) -> tuple[list[Route], int]:
         """Count what an agent sends. Return the route of each copy, and the wire bytes of one."""
-        peers, message, control = outgoing
+        peers, message, label = outgoing
         if sender in self.now.messages_left:
             peers = self._reached_before_crash(sender, peers)
             if not peers:
                 return [], 0
         avoided = self._avoided_links(sender, peers, now_ms)
         multicast = self._ledger.multicast(sender, peers, avoided, self.routes)
-        wire_bytes = self._ledger.sent(multicast, len(message), control)
+        wire_bytes = self._ledger.sent(multicast, len(message), label)
         routes = multicast.routes
         slow_ms = self.now.delay_ms.get(sender, 0.0)
         if avoided or slow_ms:
             self._note_delays(sender, routes, wire_bytes, slow_ms)
         duplication = self._settings.duplication
         if duplication and self._loss_of(sender).random.random() < duplication:
-            self._ledger.sent(multicast, len(message), control or True)
+            self._ledger.sent(multicast, len(message), label + REPEAT)
             routes = routes * 2
         leaves_ms = now_ms + self._settings.compute_ms + slow_ms
         return [self._fate(sender, route, wire_bytes, leaves_ms) for route in routes], wire_bytes
@@ -167,7 +168,8 @@ class PacketFaults:
             if is_down or loss.strikes(lane, self._lanes[lane]):
                 entered = passed if is_down else passed + 1
                 self._ledger.spared(sender, route.lanes[entered:], wire_bytes)
-                return Route(route.receiver, route.lanes[:entered], arrives=False)
+                drop = Drop("cut" if is_down else "loss", lane)
+                return Route(route.receiver, route.lanes[:entered], drop)
         return route
 
 

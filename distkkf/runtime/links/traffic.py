@@ -10,8 +10,9 @@ import numpy as np
 from distkkf.runtime.links.network import link_of
 from distkkf.scenario.schema import LinkSettings
 from distkkf.support.arrays import Ints
-from distkkf.transport.mailbox import TRAINING
+from distkkf.transport.labels import PURPOSES, REPEAT, TRAINING, VALUES, WITHOUT_ROUNDS
 
+BY_PURPOSE = tuple(f"wire_bytes_{name.replace('-', '_')}" for name in PURPOSES)
 TOTALS = (
     "messages",
     "payload_bytes",  # the encoded messages
@@ -23,6 +24,8 @@ TOTALS = (
     "dropped_bytes",  # wire bytes
     "delivered_bytes",  # wire bytes
     "training_bytes",  # wire bytes of fits and models; the first three leave those messages out
+    *BY_PURPOSE,  # these add up to wire_bytes
+    "wire_bytes_repeated",  # the part of those that is not a message's first copy
 )
 BY_AGENT = ("messages", "payload_bytes", "wire_bytes", "link_bytes", "delivered_bytes")
 
@@ -47,14 +50,21 @@ def agent_load(by_agent: Ints) -> Ints:
     return sent_bytes + by_agent[:, BY_AGENT.index("delivered_bytes")]
 
 
+class Drop(NamedTuple):
+    """Why a message does not arrive."""
+
+    cause: str  # "loss", "queue", "cut" or "crash"
+    lane: int = -1  # where, if a link is to blame
+
+
 class Route(NamedTuple):
     """The way of one copy of a message."""
 
     receiver: int
     lanes: list[int]
     """The lanes that a message enters."""
-    arrives: bool = True
-    """False if it is lost at the end of those lanes."""
+    drop: Drop | None = None
+    """Set if it is lost at the end of those lanes."""
 
 
 # Takes the sender, its peers, and the links that routers avoid.
@@ -85,6 +95,9 @@ class Ledger:
         self._header_bytes = settings.header_bytes
         self._packet_room = settings.mtu_bytes - settings.header_bytes
         self._totals: Counter[str] = Counter()
+        self._control_messages = 0
+        self._control_bytes = 0
+        self._bytes_by_purpose = [0] * len(PURPOSES)  # without the first copies of values
         self._spared_by_agent = [0] * agents
         self._spared_by_link = [0] * links
 
@@ -97,24 +110,29 @@ class Ledger:
             self.multicasts[key] = Multicast(sender, routes(*key))
         return self.multicasts[key]
 
-    def sent(self, multicast: Multicast, payload_bytes: int, control: int) -> int:
+    def sent(self, multicast: Multicast, payload_bytes: int, label: int) -> int:
         """Count one message on each of the multicast's routes, and return the wire bytes of one."""
         packets = -(-payload_bytes // self._packet_room) or 1  # rounded up
         wire_bytes = payload_bytes + packets * self._header_bytes
         multicast.messages += 1
         multicast.payload_bytes += payload_bytes
         multicast.wire_bytes += wire_bytes
-        if control == TRAINING:
+        if not label or not label & WITHOUT_ROUNDS:  # the first test is the quicker
+            return wire_bytes
+        copies = len(multicast.routes)
+        purpose = label % REPEAT
+        if purpose == TRAINING:
             # `close` adds every multicast to these three totals, which are to leave training out.
-            copies = len(multicast.routes)
             self._totals["messages"] -= copies
             self._totals["payload_bytes"] -= copies * payload_bytes
             self._totals["wire_bytes"] -= copies * wire_bytes
             self._totals["training_bytes"] += copies * wire_bytes
-        elif control:
-            copies = len(multicast.routes)
-            self._totals["control_messages"] += copies
-            self._totals["control_bytes"] += copies * payload_bytes
+            return wire_bytes
+        self._control_messages += copies
+        self._control_bytes += copies * payload_bytes
+        self._bytes_by_purpose[purpose] += copies * wire_bytes
+        if label & WITHOUT_ROUNDS >= REPEAT:
+            self._totals["wire_bytes_repeated"] += copies * wire_bytes
         return wire_bytes
 
     def dropped(self, wire_bytes: int) -> None:
@@ -147,4 +165,9 @@ class Ledger:
         columns = [messages, payload_bytes, wire_bytes, link_bytes, self.delivered_bytes]
         sums = Counter(dict(zip(BY_AGENT, map(sum, columns), strict=True)))
         by_agent = np.column_stack(columns)
-        return Traffic(self._totals + sums, by_agent, np.array(by_link, dtype=np.intp))
+        totals = self._totals + sums
+        totals["control_messages"] = self._control_messages
+        totals["control_bytes"] = self._control_bytes
+        totals.update(dict(zip(BY_PURPOSE, self._bytes_by_purpose, strict=True)))
+        totals[BY_PURPOSE[VALUES]] += totals["wire_bytes"] - sum(self._bytes_by_purpose)
+        return Traffic(totals, by_agent, np.array(by_link, dtype=np.intp))

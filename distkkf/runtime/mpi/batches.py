@@ -223,11 +223,11 @@ class MpiRank(Rank):
         for outgoing in outbox:
             routes, wire_bytes = host.launch(me, outgoing, self._now_ms)
             message = outgoing[1]
-            for receiver, _, arrives in routes:
-                if arrives:
+            for receiver, _, drop in routes:
+                if drop is None:
                     batches[rank_of[receiver]].append((me, receiver, message, wire_bytes))
                 else:
-                    host.faults.drop(me, receiver, wire_bytes)
+                    host.drop(me, receiver, message, wire_bytes, drop, self._now_ms)
         outbox.clear()
 
     def _are_all_done(self) -> bool:

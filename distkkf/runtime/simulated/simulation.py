@@ -22,7 +22,7 @@ import simpy
 from simpy import Timeout
 
 from distkkf.runtime.host import Host
-from distkkf.runtime.links.traffic import Route
+from distkkf.runtime.links.traffic import Drop, Route
 
 Packet = tuple[int, bytes, int]  # sender, message, wire bytes
 Process = Generator[simpy.Event, Any, None]
@@ -117,12 +117,13 @@ class Simulation:
 
     def _forward(self, packet: Packet, routes: list[Route], now_ms: float) -> None:
         """Put a copy of the packet on the first lane of each route."""
-        sender, _, wire_bytes = packet
+        sender, message, wire_bytes = packet
         free_at_ms = self._free_at_ms
         faults = self._faults
-        for receiver, lanes, arrives in routes:
+        for receiver, lanes, drop in routes:
             if not lanes:
-                faults.drop(sender, receiver, wire_bytes)
+                assert drop
+                self._host.drop(sender, receiver, message, wire_bytes, drop, now_ms)
                 continue
             number = lanes[0]
             lane = self._lanes[number]
@@ -131,7 +132,8 @@ class Simulation:
                 start_ms = now_ms
             elif lane.overflows(start_ms - now_ms, wire_bytes):
                 self._host.ledger.spared(sender, lanes, wire_bytes)
-                faults.drop(sender, receiver, wire_bytes)
+                overflow = Drop("queue", number)
+                self._host.drop(sender, receiver, message, wire_bytes, overflow, now_ms)
                 continue
             sent_ms = start_ms + wire_bytes * lane.ms_per_byte
             free_at_ms[number] = sent_ms
@@ -139,8 +141,8 @@ class Simulation:
             if lane.jitter_ms:
                 sending_ms = sent_ms - start_ms
                 arrival_ms = faults.jittered_ms(sender, receiver, number, arrival_ms, sending_ms)
-            if len(lanes) > 1 or not arrives:
-                onward = [Route(receiver, lanes[1:], arrives)]
+            if len(lanes) > 1 or drop:
+                onward = [Route(receiver, lanes[1:], drop)]
                 self._forward_after(arrival_ms - now_ms, packet, onward)
                 continue
             if lane.reordering:

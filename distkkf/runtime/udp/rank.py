@@ -189,12 +189,12 @@ class UdpRank(Rank):
         for outgoing in outbox:
             routes, wire_bytes = self.host.launch(me, outgoing, self._now_ms())
             message = outgoing[1]
-            for receiver, _, arrives in routes:
-                if arrives:
+            for receiver, _, drop in routes:
+                if drop is None:
                     self._sent[me, receiver, wire_bytes] += 1
                     self._sockets.send(me, receiver, message)
                 else:
-                    self.host.faults.drop(me, receiver, wire_bytes)
+                    self.host.drop(me, receiver, message, wire_bytes, drop, self._now_ms())
         outbox.clear()
 
     def _tally(self, report: tuple[int, int]) -> None:

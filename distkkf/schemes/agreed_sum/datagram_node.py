@@ -56,7 +56,7 @@ class DatagramSumNode(Node):
         iterate = protocol.iterate(self.me, np.append(own, reader.known_numbers(self.me)))
         # Each of its predictions takes a step of the filter, so it logs them only on request.
         log = self._context.round_log
-        on_round = partial(self._log_round, log, reader) if log and not log.most_rounds else None
+        on_round = partial(self._log_round, log, reader) if log and log.is_asked_for else None
         self.rounds = yield from run_rounds(
             mailbox, iterate, reader, self.slot, protocol.rate, pacing, self._settings, on_round
         )

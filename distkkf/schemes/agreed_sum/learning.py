@@ -20,7 +20,8 @@ from distkkf.schemes.history import History
 from distkkf.schemes.repair import SharedState, reconcile
 from distkkf.schemes.report import Prediction
 from distkkf.schemes.steps import SlotEnd, Step
-from distkkf.transport.mailbox import TRAINING, Conversation, Mailbox
+from distkkf.transport.labels import TRAINING
+from distkkf.transport.mailbox import Conversation, Mailbox
 
 _VALUE = np.dtype([("age", "<u4"), ("path", "<u4"), ("delay_ms", "<f8")])
 

@@ -49,6 +49,7 @@ class Contact:
         self._wants_answer = False
         self._stamp_to_echo_ms: float | None = None
         self._sent_ms = np.full(self.holds.shape, -math.inf)  # when each record last went to it
+        self._copies = np.zeros(self.holds.shape, dtype=int)  # and how often
         self._last_sent_ms = -math.inf
         self._tries = 0
 
@@ -95,22 +96,23 @@ class Contact:
         oldest_ms = self._sent_ms.min(where=grid & ~self.holds, initial=math.inf)
         return max(earliest_ms, float(oldest_ms) + wait_ms)
 
-    def send(self, grid: Mask, now_ms: float) -> tuple[Mask, bool]:
-        """Return the records to send now, and whether one of them goes for the first time."""
+    def send(self, grid: Mask, now_ms: float) -> tuple[Mask, int]:
+        """Return the records to send now, and the fewest times that one of them has gone before."""
         if self.is_suspected:
             records = np.zeros_like(grid)
         else:
             is_due = self._sent_ms + self._repeat_after_ms() <= now_ms
             records = grid & ~self.holds & is_due
-        is_new = np.isinf(self._sent_ms[records])
-        if not is_new.all():
+        copies = self._copies[records]
+        self._copies[records] += 1
+        if copies.any():
             self._lag.note_repeat()
         if self.is_suspected or records.any():
             self._tries += 1
         self._sent_ms[records] = now_ms
         self._last_sent_ms = now_ms
         self._wants_answer = False
-        return records, bool(is_new.any())
+        return records, int(copies.min()) if len(copies) else 0
 
     def take_echo_ms(self) -> float | None:
         """Return the earliest of the peer's time stamps that no message has returned yet."""

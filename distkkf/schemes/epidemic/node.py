@@ -25,6 +25,7 @@ from distkkf.schemes.report import Shortfall
 from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.transport.datagrams import DatagramMailbox
 from distkkf.transport.encoding import Float64
+from distkkf.transport.labels import ACKNOWLEDGEMENT, MEMBERSHIP, REPEAT, STATE, VALUES
 from distkkf.transport.mailbox import Conversation, Mailbox
 from distkkf.transport.whole_numbers import WholeNumbers
 
@@ -208,7 +209,7 @@ class EpidemicNode(Node):
         """Send the records that are due. With none, the message only says what the agent lacks."""
         assert self.knowledge.pacing
         contact = self._contacts[peer]
-        records, is_new = contact.send(offer, mailbox.now_ms)
+        records, repeats = contact.send(offer, mailbox.now_ms)
         wants_answer = contact.is_suspected or records.any()
         message = Message(
             self.slot,
@@ -219,13 +220,17 @@ class EpidemicNode(Node):
             stamp_ms=mailbox.now_ms if wants_answer and self.knowledge.pacing.is_real else None,
             echo_ms=contact.take_echo_ms(),
         )
-        mailbox.send([peer], message.to_bytes(), control=not is_new)
+        if records.any():
+            label = VALUES + repeats * REPEAT
+        else:
+            label = MEMBERSHIP if contact.is_suspected else ACKNOWLEDGEMENT
+        mailbox.send([peer], message.to_bytes(), label)
 
     def _send_about_base(
         self, mailbox: Mailbox, peer: int, flag: Flag, grid: Mask, body: bytes = b""
     ) -> None:
         message = Message(self.slot, self._with_own_flags(flag), ~grid, np.zeros_like(grid), body)
-        mailbox.send([peer], message.to_bytes(), control=True)
+        mailbox.send([peer], message.to_bytes(), STATE)
 
     def _with_own_flags(self, flags: Flag) -> Flag:
         return flags | Flag.LACKS_BASE if self._lacks_base else flags

@@ -31,6 +31,7 @@ from distkkf.schemes.rivals.exchange import Exchange, ExchangeNode, ExchangeSche
 from distkkf.schemes.scheme import Sizes
 from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.support.errors import InputError, RunError
+from distkkf.transport.labels import STATE
 from distkkf.transport.mailbox import Conversation, Mailbox
 
 # The bits of the news: this one, and then one for each probe, which is set if that was lost.
@@ -126,7 +127,7 @@ class IntersectionNode(ExchangeNode):
         merit = _MERIT.pack(self.agent_slots, 1 / self.state.covariance.trace(), self.me)
         values = np.append(self.state.trend, self.model.covariance_to_vector(self.state.covariance))
         offer = merit + values.tobytes()
-        best = yield from echo(mailbox, lambda below: max([offer, *below]))
+        best = yield from echo(mailbox, STATE, lambda below: max([offer, *below]))
         values = np.frombuffer(best, offset=_MERIT.size)
         trend, entries = np.split(values, [self.model.coordinates])
         return self.filter.state(trend, self.model.covariance_from_vector(entries))
