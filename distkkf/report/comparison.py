@@ -19,6 +19,7 @@ from distkkf.results.sweep_table import PRESET, Setting, Sweep, is_number
 # The shares by which an error may exceed the centralized filter's. Each gets its cheapest entry.
 ACCURACY_LOSSES = (0.01, 0.10)
 _CLEARLY_LESS = 0.9995  # a smaller gain does not show in the tables
+_VISIBLY = 0.01
 
 
 class Mean(NamedTuple):
@@ -75,6 +76,14 @@ class Entry:
         return self.cells.mean(q.WIRE_BYTES_PER_SLOT) or 0.0
 
     @property
+    def link_bytes(self) -> float:
+        return self.cells.mean(q.LINK_BYTES_PER_SLOT) or self.wire_bytes
+
+    @property
+    def differs_on_links(self) -> bool:
+        return differs_on_links(self.cells)
+
+    @property
     def probe_bytes(self) -> float:
         return self.cells.mean(q.PROBE_BYTES_PER_SLOT) or 0.0
 
@@ -90,6 +99,13 @@ class Entry:
     @property
     def time_ms(self) -> float:
         return self.cells.mean(q.MEAN_TIME_TO_AGREE) or 0.0
+
+
+def differs_on_links(setting: Setting) -> bool:
+    """Whether its link bytes are visibly not its wire bytes, as where messages cross routers."""
+    link_bytes = setting.mean(q.LINK_BYTES_PER_SLOT)
+    wire_bytes = setting.mean(q.WIRE_BYTES_PER_SLOT)
+    return bool(link_bytes and wire_bytes and abs(link_bytes / wire_bytes - 1) > _VISIBLY)
 
 
 def entries_of(sweep: Sweep) -> list[Entry]:

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from distkkf.report.scales import finite, fit_linear, fit_scale
-from distkkf.report.style import BLUE, INK, RED, SKY, Chart, new_figure, panels_across
+from distkkf.report.style import BLUE, INK, RED, SKY, Chart, new_figure, panels_across, plot_label
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.convergence import Curves
 from distkkf.results.run import RunRecord
@@ -26,9 +27,10 @@ class _Cost(NamedTuple):
     values: Floats
 
 
-def deviation_label(is_sample: bool) -> str:
+def deviation_label(is_sample: bool, terms: Terms) -> str:
     """Name the y axis of a sweep's or a comparison's curves."""
-    return "largest deviation (ms)\namong sampled agents" if is_sample else "largest deviation (ms)"
+    label = plot_label(terms.label("largest deviation"), 40)
+    return f"{label}\namong sampled agents" if is_sample else label
 
 
 def farthest_agent(is_sample: bool) -> str:

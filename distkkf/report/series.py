@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from distkkf.report.scales import count_along_x, fit_scale
 from distkkf.report.style import (
     GREY,
     Chart,
+    add_legend,
     colour_cycle,
     figure_width_in,
     new_figure,
@@ -25,6 +25,8 @@ from distkkf.report.style import (
 )
 from distkkf.results.declarations import Quantity
 from distkkf.results.sweep_table import Setting, as_text, is_number
+from distkkf.scenario.schema import PLUGIN_KEYS
+from distkkf.support.text import counted, listed
 
 _MARKERS = "os^Dv<>PX*"
 _DASHES = ("-", "--", ":", "-.")
@@ -33,7 +35,7 @@ _MOST_MARKS = 25
 _LEVEL_RATIO = 1.001  # values within this factor of each other are drawn as one level
 _LEGEND_CHARACTERS_PER_IN = 16.5
 _PANEL_IN = 2.3
-_LEGEND_ROW_IN = 0.15
+_SAY_LITTLE = ("name", "file", "bytes")  # as the last part of a key
 
 Groups = dict[tuple[str, ...], list[Setting]]  # by the values of the keys that they share
 Line = tuple[tuple[Any, ...], tuple[Any, ...]]  # its x values and its y values
@@ -48,7 +50,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of_key(cls, key: str, label: str = "", is_linear: bool = False) -> Self:
-        return cls(Quantity(key, label or key), is_linear=is_linear)
+        return cls(Quantity(key, label or key_name(key)), is_linear=is_linear)
 
     @property
     def name(self) -> str:
@@ -56,7 +58,9 @@ class Axis(NamedTuple):
 
     @property
     def label(self) -> str:
-        return self.quantity.axis_label
+        return (
+            plot_label(self.quantity.axis_label, 60) if self.quantity.unit else self.quantity.label
+        )
 
     def of(self, setting: Setting) -> list[float]:
         """Return a key's one value, or a result's value for each seed."""
@@ -94,7 +98,8 @@ def series_chart(
         axes = figure.add_subplot(rows, columns, at + 1, title=letter)
         _draw_panel(axes, groups, looks, x, y, along)
     if by:
-        _add_legend(figure, by, list(groups), looks)
+        legend_title, labels = _series_names(by, groups)
+        add_legend(figure, [Line2D([], [], **look) for look in looks], labels, legend_title)
 
     sentences = []
     if along and x.name not in along:
@@ -105,7 +110,25 @@ def series_chart(
         sentences.append("A point is one run.")
     if len(groups) < len(every_group):
         sentences.append(f"The first {len(groups)} of {len(every_group):,} series are shown.")
+    sentences += _on_missing_points(groups, x, ys)
     return Chart(name, title, " ".join(sentences), figure)
+
+
+def _on_missing_points(groups: Groups, x: Axis, ys: list[Axis]) -> list[str]:
+    """Say which settings lack a figure, as where a run failed or diverged."""
+    sentences = []
+    for y in ys:
+        missing = {
+            ", ".join(name): count
+            for name, settings in groups.items()
+            if (count := sum(not (x.of(setting) and y.of(setting)) for setting in settings))
+        }
+        if missing:
+            whose = f" of {listed(missing)}" if any(missing) else ""
+            points = counted(sum(missing.values()), "point")
+            lack = f"for lack of a finite {y.quantity.label}"
+            sentences.append(f"Not drawn, {lack}: {points}{whose}.")
+    return sentences
 
 
 def _looks(names: list[tuple[str, ...]], joined: bool) -> list[dict[str, Any]]:
@@ -205,35 +228,30 @@ def _means_and_bars(points: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.array([mean - low, high - mean]).clip(min=0)
 
 
-def _add_legend(
-    figure: Figure, by: list[str], names: list[tuple[str, ...]], looks: list[dict[str, Any]]
-) -> None:
-    """Put a legend above the panels, and make the figure taller by its rows."""
+def key_name(key: str) -> str:
+    """Shorten a scenario's key for a figure: "consensus.relaxation" is "relaxation"."""
+    section, _, name = key.rpartition(".")
+    return section if name in _SAY_LITTLE and section else name
+
+
+def _series_names(by: list[str], groups: Groups) -> tuple[str, list[str]]:
+    """Return the legend's title, and each series' values. Nothing is shortened into ambiguity."""
+    keys = [key_name(key) for key in by]
     line_characters = int(_LEGEND_CHARACTERS_PER_IN * figure_width_in())
     value_characters = max(12, (line_characters - 15) // len(by))
-    values_by_key = [_without_shared_folder(values) for values in zip(*names, strict=True)]
+    values_by_key = map(_shortened, by, zip(*groups, strict=True))
     labels = [
         ", ".join(plot_label(value, value_characters) for value in values)
         for values in zip(*values_by_key, strict=True)
     ]
-    entry_characters = max(map(len, labels)) + 9  # with its sample of the line
-    entries_in_a_row = max(1, line_characters // entry_characters)
-    rows = math.ceil(len(labels) / entries_in_a_row)
-    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_IN * (1.5 + rows))
-    legend = figure.legend(
-        [Line2D([], [], **look) for look in looks],
-        ["-"] * len(labels),
-        title=", ".join(by),
-        loc="outside upper center",
-        ncols=math.ceil(len(labels) / rows),
-        handlelength=2.6,
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)  # given earlier, a label that starts with "_" would be dropped
+    return ", ".join(keys if len(set(keys)) == len(keys) else by), labels
 
 
-def _without_shared_folder(values: tuple[str, ...]) -> list[str]:
-    """Shorten files' names to the part in which they differ."""
+def _shortened(key: str, values: tuple[str, ...]) -> list[str]:
+    """Shorten plug-ins to their classes, and files to the part in which they differ."""
+    classes = [value.rpartition(":")[2] for value in values]
+    if key in PLUGIN_KEYS and len(set(classes)) == len(set(values)):
+        return classes
     if not all(Path(value).is_absolute() for value in values):
         return list(values)
     shared = os.path.commonpath([Path(value).parent for value in values])

@@ -1,6 +1,8 @@
 """What all figures share: their size, type, colours and labels."""
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +11,7 @@ from typing import Any
 
 import matplotlib.rcsetup
 import matplotlib.style
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
@@ -28,6 +31,9 @@ _WIDTH_IN = 7.0  # both columns of a journal page
 _LEAST_WIDTH_IN = 2.5
 _MOST_WIDTH_IN = 40.0
 _WIDE_IN = 5.0  # from here, two panels fit side by side
+_LEGEND_CHARACTERS_PER_IN = 16.5
+_LEGEND_ROW_IN = 0.15
+_PLUGINS_SOURCE = re.compile(r"[^\s,]+:(?=[A-Za-z_]\w*(,|$))")  # before the name of a class
 _NO_VALUE = "#d0d0d0"
 _FONT = "DejaVu Sans"  # comes with Matplotlib, so figures look the same everywhere
 _REGULAR = 400  # a font's weight
@@ -148,6 +154,34 @@ def legend_above(axes: Axes) -> None:
     axes.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2, columnspacing=1
     )
+
+
+def add_legend(
+    figure: Figure, samples: Sequence[Artist], labels: Sequence[str], title: str | None = None
+) -> None:
+    """Put a legend above the panels, and make the figure taller by its rows."""
+    line_characters = _LEGEND_CHARACTERS_PER_IN * figure_width_in()
+    for rows in range(1, len(labels) + 1):
+        columns = [labels[at : at + rows] for at in range(0, len(labels), rows)]
+        if sum(max(map(len, column)) + 9 for column in columns) <= line_characters:
+            break
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_IN * (0.5 + rows + bool(title)))
+    legend = figure.legend(
+        samples,
+        ["-"] * len(labels),
+        title=title,
+        loc="outside upper center",
+        ncols=math.ceil(len(labels) / rows),
+        handlelength=2.6,
+        columnspacing=1.2,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)  # given earlier, a label that starts with "_" would be dropped
+
+
+def legend_name(name: str, most_characters: int) -> str:
+    """As `plot_label`, and a plug-in goes by its class: "mine.py:Coca" is "Coca"."""
+    return plot_label(_PLUGINS_SOURCE.sub("", name), most_characters)
 
 
 def plot_label(name: object, most_characters: int = 24) -> str:

@@ -5,18 +5,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from distkkf.report.comparison import differs_on_links
 from distkkf.report.convergence import deviation_label, farthest_agent
-from distkkf.report.series import Axis, group, series_chart
+from distkkf.report.series import Axis, group, key_name, series_chart
 from distkkf.report.style import Chart, plot_label
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Quantity
 from distkkf.results.folder import SWEEP_FIGURE
-from distkkf.results.sweep_table import Setting, Sweep, is_number
+from distkkf.results.sweep_table import Setting, Sweep, as_text, is_number
+from distkkf.support.text import listed
 
 _ROUNDS = "consensus.rounds"
 _DEVIATION = Axis(q.MAX_DEVIATION)
 _NMSPE = Axis(q.AGENTS_NMSPE, centralized=q.CENTRALIZED_NMSPE)
 _BYTES = Axis(q.WIRE_BYTES_PER_SLOT)
+_LINK_BYTES = Axis(q.LINK_BYTES_PER_SLOT)
 _PROBES = Axis(q.PROBE_BYTES_PER_SLOT)
 _TIME = Axis(q.MEAN_TIME_TO_AGREE)
 _MEAN_ROUNDS = Axis(q.MEAN_ROUNDS)
@@ -37,6 +41,11 @@ class _Finished:
             for setting in sweep.settings()
             if any(outcome.done for outcome in setting.outcomes)
         ]
+        self.terms = Terms.of(sweep)
+        self.unfinished = [setting for setting in sweep.settings() if setting not in self.settings]
+        self.bytes = (
+            [_BYTES, _LINK_BYTES] if any(map(differs_on_links, self.settings)) else [_BYTES]
+        )
         self.varied = [key for key in axes if len(group(self.settings, [key])) > 1]
         self.numeric = [key for key in self.varied if all(map(is_number, axes[key]))]
         self.categorical = [key for key in self.varied if key not in self.numeric]
@@ -52,7 +61,14 @@ class _Finished:
     def chart(self, name: str, title: str, x: Axis, ys: list[Axis], along: list[str]) -> Chart:
         """Draw lines along the keys `along`, one for each combination of the other keys."""
         by = [key for key in self.varied if key not in along]
-        return series_chart(SWEEP_FIGURE.format(name), title, self.settings, x, ys, by, along)
+        ys = [y._replace(quantity=self.terms.worded(y.quantity)) for y in ys]
+        chart = series_chart(SWEEP_FIGURE.format(name), title, self.settings, x, ys, by, along)
+        return replace(chart, caption=chart.caption + _not_drawn(self.unfinished, "no result"))
+
+
+def _not_drawn(settings: list[Setting], reason: str) -> str:
+    names = [", ".join(map(as_text, setting.values.values())) for setting in settings]
+    return f" Not drawn, with {reason}: {listed(names)}." if names else ""
 
 
 def sweep_charts(sweep: Sweep) -> Iterator[Chart]:
@@ -71,9 +87,13 @@ def _cost_charts(finished: _Finished) -> Iterator[Chart]:
     """
     errors = finished.changing([_DEVIATION, _NMSPE], finished.varied)
     ys = errors or [_NMSPE]
-    bytes_change = finished.changing([_BYTES], finished.varied if errors else finished.categorical)
+    keys = finished.varied if errors else finished.categorical
+    bytes_change = finished.changing(finished.bytes, keys)
     if bytes_change:
         yield finished.chart("error-bytes", "Error against bytes", _BYTES, ys, finished.trade_off)
+    if bytes_change and _LINK_BYTES in finished.bytes:
+        title = "Error against link bytes, which count a message on every link that it crosses"
+        yield finished.chart("error-link-bytes", title, _LINK_BYTES, ys, finished.trade_off)
     if finished.categorical and not finished.numeric:
         time_changes = finished.changing([_TIME], finished.categorical)
         errors_lack_a_figure = errors and not bytes_change
@@ -82,7 +102,7 @@ def _cost_charts(finished: _Finished) -> Iterator[Chart]:
     size_keys = [key for key in finished.varied if finished.changing([_AGENTS], [key])]
     if size_keys:
         title = "Bytes and time against network size"
-        yield finished.chart("size", title, _AGENTS, [_BYTES, _TIME], size_keys)
+        yield finished.chart("size", title, _AGENTS, [*finished.bytes, _TIME], size_keys)
 
 
 def _charts_by_key(finished: _Finished) -> Iterator[Chart]:
@@ -93,10 +113,11 @@ def _charts_by_key(finished: _Finished) -> Iterator[Chart]:
             candidates = [_DEVIATION, _NMSPE]
         else:
             name = key
-            candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _MEAN_ROUNDS, _BYTES, _PROBES, _TIME]
+            candidates = [_AVAILABILITY, _DEVIATION, _NMSPE, _MEAN_ROUNDS]
+            candidates += [*finished.bytes, _PROBES, _TIME]
         if ys := finished.changing(candidates, [key]):
-            x = Axis.of_key(key, label=name)
-            yield finished.chart(name, f"What changes with {name}", x, ys, [key])
+            title = f"What changes with {key_name(key)}"
+            yield finished.chart(name, title, Axis.of_key(key), ys, [key])
 
 
 def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
@@ -111,7 +132,7 @@ def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
         "Convergence by round",
         _by_round(finished.settings),
         x=_ROUND,
-        ys=[Axis.of_key(_DEVIATION.name, deviation_label(is_sample))],
+        ys=[Axis.of_key(_DEVIATION.name, deviation_label(is_sample, finished.terms))],
         by=finished.varied,
         along=[_ROUND.name],
     )
@@ -119,6 +140,8 @@ def _convergence_chart(finished: _Finished) -> Iterator[Chart]:
         f"How far {farthest_agent(is_sample)} would have been from the reference, had it stopped "
         f"at each round of one slot. {chart.caption}"
     )
+    untraced = [setting for setting in finished.settings if not setting.convergence_ms()]
+    caption += _not_drawn([*untraced, *finished.unfinished], "no rounds on record")
     yield replace(chart, caption=caption)
 
 

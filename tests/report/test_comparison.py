@@ -14,7 +14,7 @@ from distkkf import InputError
 from distkkf.report.comparison import Mean
 from distkkf.report.comparison_charts import comparison_charts
 from distkkf.report.picks import picks
-from distkkf.report.style import paper_style, users_style
+from distkkf.report.style import freeze_layout, paper_style, users_style
 from distkkf.report.sweep_page import write_sweep_report
 from distkkf.report.sweep_tables import further_tables, main_table
 from distkkf.report.table import Table
@@ -135,26 +135,63 @@ def test_a_line_joins_a_familys_efficient_entries():
     by_bytes, _, bill, metrics = (chart.figure.axes[0] for chart in comparison_charts(made_up()))
     lines = {line.get_label(): line.get_xydata() for line in by_bytes.lines}
     np.testing.assert_allclose(lines["b"], [[200, 1.2], [300, 1.009], [900, 1]])
-    assert (lines["silent"][0, 1], lines["probing every path"][0, 0]) == (5, 1500)
-    bars = [bars.get_segments()[0] for bars in by_bytes.collections]
+    assert [5, 5] in [list(line.get_ydata()) for line in by_bytes.lines]  # the silent entry
+    bars = [bars.get_segments()[0] for bars in by_bytes.collections[::-1]]
     np.testing.assert_allclose(bars[0], [[100, 1.09 - 0.6353], [100, 1.09 + 0.6353]], atol=1e-4)
     lines = {line.get_label(): line.get_xydata() for line in bill.lines}
-    assert (lines["a"][:, 0].tolist(), lines["probing every path"][0, 0]) == ([550, 600], 2000)
+    assert lines["a"][:, 0].tolist() == [550, 600]
+    cheap_probes = next(comparison_charts(made_up(every_path_bytes=700))).figure.axes[0]
+    assert cheap_probes.patches[0].get_x() == 700 - 500
     assert metrics.lines[1].get_xydata().tolist() == [[50, 0.05], [100, 0.1]]
+
+
+def test_no_point_is_cropped_and_what_is_left_out_is_named():
+    sweep = made_up(RESULTS | {"b, 5": (9e6, 5e4, 3e4, 3e4), "few": (10, 1, 1, 1)}, 1000, ["few"])
+    by_bytes, by_time, bill, _ = comparison_charts(sweep)
+    for chart, dearest in (by_bytes, 9e6), (by_time, 5e4), (bill, 9e6 + 500):
+        [axes] = chart.figure.axes
+        points = np.vstack(
+            [line.get_xydata() for line in axes.lines if line.get_marker() != "None"]
+        )
+        assert [dearest, 3e4] in points.tolist()
+        assert all(axes.bbox.contains(*pixel) for pixel in axes.transData.transform(points))
+    assert "Not drawn: 'broken', 'few'" in by_bytes.caption
+    assert "Not drawn: 'broken'," in bill.caption
+
+
+def test_link_bytes_are_drawn_beside_wire_bytes_only_where_they_differ():
+    sweep = made_up()
+    for cell, outcome in zip(sweep.grid.cells(), sweep.outcomes, strict=True):
+        hops = 3 if cell["entry"].startswith("a") else 1
+        outcome.figures["link_bytes_per_slot"] = hops * outcome.figures.get(
+            "wire_bytes_per_slot", 0
+        )
+    figure = next(comparison_charts(sweep)).figure
+    [on_links] = [line for line in figure.axes[0].lines if line.get_label() == "_link bytes"]
+    assert on_links.get_xdata().tolist() == [150, 300]
+    assert "in link bytes" in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
 @pytest.mark.parametrize("width_in", [3.3, 7])
 @pytest.mark.slow
-def test_names_lie_on_the_plot_and_apart_even_where_lines_coincide(width_in):
+def test_many_families_get_a_panel_each_and_no_name_touches_another_or_a_curve(width_in):
+    names = [f"mine.py:Family{c}" for c in "ABCDEFGHIJK"] + ["admm on measurements and more"] * 2
+    names[-1] += " than would ever fit"
     results = {
-        f"the family {c}, {k}": (10**k, 1, 4 / k, 4 / k) for c in "abcdefghijklm" for k in (1, 3)
+        f"{name}, {k}": ((20 - at) * 10**k, 1, 3 / k, 3 / k)
+        for at, name in enumerate(names)
+        for k in (1, 3)
     }
     with paper_style(users_style(None, width_in)):
-        axes = next(comparison_charts(made_up(results))).figure.axes[0]
-        boxes = [text.get_window_extent() for text in axes.texts if text.get_text()]
-    assert len(boxes) == 13 + 2
+        figure = next(comparison_charts(made_up(results))).figure
+        freeze_layout(figure)
+        texts = [text for axes in figure.axes for text in [axes._left_title, *axes.texts]]
+        boxes = [part.get_window_extent() for part in [*texts, *figure.axes, *figure.legends]]
+    assert figure.axes[-1].get_title("left") == "FamilyA"  # the dearest
+    assert texts[-1].get_text() == "within 1 % for 20 kB"
+    assert len({(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes}) == 1
     assert not [pair for pair in combinations(boxes, 2) if pair[0].overlaps(pair[1])]
-    assert all(axes.bbox.padded(1).contains(*point) for box in boxes for point in box.corners())
+    assert all(figure.bbox.padded(1).contains(*point) for box in boxes for point in box.corners())
 
 
 @pytest.mark.slow

@@ -71,6 +71,27 @@ def test_a_point_is_the_mean_over_seeds_and_its_bar_their_range():
     assert bars.get_segments()[0].tolist() == [[1, 1], [1, 6]]
 
 
+def test_a_legend_has_short_names_and_a_caption_says_what_is_missing():
+    protocols = ["/some where/mine.py:Coca", "admm", "tree"]
+    sweep = made_up({"consensus.protocol": protocols, "consensus.rounds": [3, 1]})
+    sweep.outcomes[-3:] = [PENDING] * 3
+    sweep.outcomes[0].figures["max_deviation_ms"] = None
+    *_, chart = sweep_charts(sweep)
+    [legend] = chart.figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == ["Coca", "admm", "tree"]
+    assert legend.get_title().get_text() == "protocol"
+    assert "finite largest deviation: 1 point of '/some where/mine.py:Coca'" in chart.caption
+    assert "with no result: 'tree, 1'" in chart.caption
+
+
+def test_link_bytes_get_a_figure_where_they_are_not_the_wire_bytes():
+    sweep = made_up({"consensus.rounds": [3, 1]})
+    for hops, is_drawn in (1, False), (2, True):
+        for outcome in sweep.outcomes:
+            outcome.figures["link_bytes_per_slot"] = hops * outcome.figures["wire_bytes_per_slot"]
+        assert ("sweep-error-link-bytes" in [c.name for c in sweep_charts(sweep)]) == is_drawn
+
+
 def test_series_all_look_different():
     axes = {"consensus.centre": list("abcdefghijkl"), "consensus.asynchronous": [True, False]}
     axes["consensus.centre"][0] *= 2  # so that the time changes
