@@ -13,6 +13,7 @@ from distkkf.inputs.load import DEFAULT_TOPOLOGY
 from distkkf.inputs.read import read_records
 from distkkf.inputs.topology import load_topology, origin_of
 from distkkf.network import generated
+from distkkf.network.network import listings
 from distkkf.results.files import claim_file, write_file
 from distkkf.scenario.loading import load_scenario, parse_setting
 from distkkf.scenario.pins import input_files
@@ -94,10 +95,11 @@ def _links(scenario: Scenario) -> Iterator[Iterable[str]]:
     graph, warnings = load_topology(source)
     sizes = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
     say([f"{origin_of(source)}: {sizes}"], warnings)
-    stated = {key for _, _, link in graph.edges(data=True) for key in link}
+    rows = list(listings(graph))
+    stated = {key for _, _, link in rows for key in link}
     keys = ["latency_ms", *sorted(stated - {"latency_ms"})]
     yield "source", "target", *keys
-    for one, other, link in graph.edges(data=True):
+    for one, other, link in rows:
         values = [_number(link[key]) if key in link else "" for key in keys]
         yield inert(one), inert(other), *values
 

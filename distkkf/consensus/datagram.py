@@ -70,7 +70,7 @@ def run_rounds(
 
     `on_round` is called as each round ends, once the reader has taken its estimate.
     """
-    wire = _Wire(mailbox, slot)
+    wire = _Wire(mailbox, slot, pacing.is_broadcast)
     reach = mailbox.graph.reach
     most_rounds = settings.rounds or settings.max_rounds
     rounds = 0
@@ -111,8 +111,9 @@ def _patience(reader: Reader, rate: float, rounds_to_arrive: int) -> float:
 class _Wire:
     """Writes and reads the messages of one slot."""
 
-    def __init__(self, mailbox: DatagramMailbox, slot: int) -> None:
+    def __init__(self, mailbox: DatagramMailbox, slot: int, is_broadcast: bool) -> None:
         self._mailbox = mailbox
+        self._is_broadcast = is_broadcast
         self._slot = slot % 256
         self._newest: dict[int, int] = {}  # the round, by sender
         self.included = np.arange(len(mailbox.graph)) == mailbox.me  # whose terms it has
@@ -139,6 +140,10 @@ class _Wire:
         self.rounds_left = max(self.rounds_left - 1, 0)
         header = _HEADER.pack(self._slot, number, self.rounds_left)
         included = np.packbits(self.included).tobytes()
+        sends: dict[bytes | int, tuple[list[int], bytes]] = {}
         for peer, values in iterate.send():
             body = included + values.tobytes() if len(values) else b""
-            self._mailbox.send([peer], header + body, VALUES if body else STOPPING)
+            peers, _ = sends.setdefault(body if self._is_broadcast else peer, ([], body))
+            peers.append(peer)
+        for peers, body in sends.values():
+            self._mailbox.send(peers, header + body, VALUES if body else STOPPING)

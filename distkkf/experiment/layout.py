@@ -77,5 +77,7 @@ class Layout:
             return None
         model_bytes = experiment.shared_work.model_bytes(experiment.model)
         state_bytes = len(SharedState(first_state).to_bytes(experiment.model))
-        edges = len(self.graph) - 1
-        return edges * (links.wire_bytes(model_bytes) + links.wire_bytes(state_bytes))
+        copies = len(self.graph) - 1
+        if self.links.is_broadcast:
+            copies = len(set(self.graph.parent.values()))
+        return copies * (links.wire_bytes(model_bytes) + links.wire_bytes(state_bytes))

@@ -3,15 +3,21 @@
 import math
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
+
+from pydantic import ValidationError
 
 from distkkf.inputs.headings import (
     KM_PER_UNIT,
     MBPS_PER_UNIT,
     MS_PER_UNIT,
+    Heading,
     parse_heading,
     parse_unit,
+    words_of,
 )
+from distkkf.scenario.schema import LinkSettings
 from distkkf.support.text import quoted
 
 Attributes = Mapping[Any, Any]
@@ -25,11 +31,20 @@ class LinkProperty(NamedTuple):
     standard: str  # that unit; empty for a plain number
 
 
-# By role. Where headings.py knows the role, its synonyms are read too.
+_NUMBER = {"": 1.0}
+_SHARE = {"": 1.0, "%": 0.01}
+
+# By role, which is a name without its unit. Where headings.py knows it, its synonyms are read too.
 LINK_PROPERTIES = {
     "delay": LinkProperty("latency_ms", MS_PER_UNIT, "ms"),
     "km": LinkProperty("km", KM_PER_UNIT, "km"),
     "bandwidth": LinkProperty("bandwidth_mbps", MBPS_PER_UNIT, "mbps"),
+    "jitter": LinkProperty("jitter_ms", MS_PER_UNIT, "ms"),
+    "loss": LinkProperty("loss", _SHARE, ""),
+    "packet_loss": LinkProperty("packet_loss", _SHARE, ""),
+    "burst_messages": LinkProperty("burst_messages", _NUMBER, ""),
+    "queue_bytes": LinkProperty("queue_bytes", _NUMBER, ""),
+    "load": LinkProperty("load", _SHARE, ""),
 }
 TAIL = "source"  # the attribute that says from which end a file lists a link
 
@@ -69,17 +84,43 @@ def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> 
                 assumed[key] = standard
             values[documented] = number * units[unit or standard]
             used.add(key)
+            _check_range(documented, values[documented], f"{quoted(key)} is {quoted(given[key])}")
     unused.update(given.keys() - used)
     return values
+
+
+def _check_range(key: str, value: float, stated: str) -> None:
+    """A link's own value has the range of the key in `[links]`."""
+    if key not in LinkSettings.model_fields or (key == "bandwidth_mbps" and not value):
+        return  # a bandwidth of 0 is how inventories say "unknown"
+    try:
+        LinkSettings.model_validate({key: value})
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"].removeprefix("Input ")
+        is_share = any(each.key == key and "%" in each.units for each in LINK_PROPERTIES.values())
+        advice = '; it is a share, such as 0.02 or "2%"' if is_share else ""
+        raise ValueError(f"{stated}, but {key} {cause}{advice}") from None
+
+
+@lru_cache(maxsize=1024)
+def link_heading(key: str) -> Heading:
+    """Return the role of a link's attribute, as in "Packet loss (%)", and the unit it states."""
+    heading = parse_heading(key)
+    words = words_of(key.replace("%", " percent"))
+    unit = heading.unit
+    if words and words[-1] in ("percent", "pct"):
+        unit = "%"
+    name = "_".join(words[:-1] if unit else words)
+    return Heading(name if name in LINK_PROPERTIES else heading.role, unit)
 
 
 def link_keys(keys: list[str], role: str) -> list[str]:
     """The keys that state a role: the documented one first, and then those with a unit."""
     documented = LINK_PROPERTIES[role].key
-    found = [key for key in keys if key == documented or parse_heading(key).role == role]
+    found = [key for key in keys if key == documented or link_heading(key).role == role]
     if any(key.lower() in _LONGITUDES for key in keys):
         found = [key for key in found if key.lower() != "lat"]
-    return sorted(found, key=lambda key: (key != documented, not parse_heading(key).unit))
+    return sorted(found, key=lambda key: (key != documented, not link_heading(key).unit))
 
 
 def states_unit(key: str, value: object) -> bool:
@@ -92,10 +133,11 @@ def _quantity(key: str, value: object, role: str) -> tuple[float, str | None]:
     _, units, standard = LINK_PROPERTIES[role]
     if match := _QUANTITY.fullmatch(str(value)):
         number = _number(match[1])
-        unit = parse_unit(match[2]) or match[2] or parse_heading(key).unit
+        unit = parse_unit(match[2]) or match[2].strip() or link_heading(key).unit
         if (unit or standard) in units and 0 <= number < _LARGEST_VALUE:
             return number, unit
-    raise ValueError(f"{quoted(key)} is {quoted(value)}, not a number of {standard} from 0 up")
+    expected = f"a number of {standard}" if standard else "a plain number"
+    raise ValueError(f"{quoted(key)} is {quoted(value)}, not {expected} from 0 up")
 
 
 def coordinates(node: Attributes) -> tuple[float, float] | None:

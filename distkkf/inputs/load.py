@@ -16,7 +16,7 @@ from distkkf.inputs.slots import to_trace
 from distkkf.inputs.topology import load_topology, origin_of
 from distkkf.inputs.trace import Trace, array_trace, named_pairs
 from distkkf.network.names import Pair, hosts_of, listed_paths, respell
-from distkkf.network.network import Network, Routing
+from distkkf.network.network import Network, Routing, one_way_latencies_ms
 from distkkf.network.shortest import shortest_routes
 from distkkf.network.stand_ins import IS_STAR, overlay_graph, path_latencies_ms, star_graph
 from distkkf.scenario.arguments import wrong_type
@@ -58,6 +58,7 @@ def load_network(
     settings: DelaySettings | None = None,
     *,
     path_names: Sequence[str] | None = None,
+    per_direction: bool = False,
 ) -> Inputs:
     """Load whatever is given, and stand in for the rest as docs/formats.md describes.
 
@@ -76,7 +77,7 @@ def load_network(
 
     graph = None
     if topology is not None:
-        graph, warnings = load_topology(topology)
+        graph, warnings = load_topology(topology, per_direction)
         size = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
         notes.append(f"{origin_of(topology)}: {size}")
     stated = read_routes(Path(routes), warnings) if routes is not None else None
@@ -239,11 +240,7 @@ def _propagation_ms(
     graph: nx.Graph, pairs: list[Pair], routing: Routing, origin: str, warnings: list[str]
 ) -> Floats:
     """Add up a route's links where they are the topology's; else take the shortest route's."""
-    latencies_ms = {
-        f"{tail}>{head}": link["latency_ms"]
-        for tail, neighbours in graph.adjacency()
-        for head, link in neighbours.items()
-    }
+    latencies_ms = {f"{tail}>{head}": ms for tail, head, ms in one_way_latencies_ms(graph)}
     if strangers := [k for k in routing.link_names if ">" in k and k not in latencies_ms]:
         warnings.append(f"{origin}: links that the topology lacks are kept: {listed(strangers)}")
     sums_ms = routing.matrix @ np.array([latencies_ms.get(k, np.nan) for k in routing.link_names])

@@ -31,7 +31,7 @@ _DURATIONS = (  # as pandas and Python write them; and in ISO 8601
     re.compile(r"(?:(-?\d{1,9}) days?,? \+?)?(\d\d?):(\d\d):(\d\d(?:\.\d+)?)"),
     re.compile(r"p(?=.)(?:(\d{1,9})d)?(?:t(?:(\d{1,9})h)?(?:(\d{1,9})m)?(?:(\d+(?:\.\d+)?)s)?)?"),
 )
-_UNIT_SUFFIX = re.compile(r"(.*\d) ?([^\W\d][^\d]*)")
+_UNIT_SUFFIX = re.compile(r"(.*\d) ?([^\W\d][^\d]*|%)")
 
 
 def read_numbers(
@@ -69,7 +69,7 @@ def read_numbers(
             values[cell], factors[cell] = duration_ms, 1.0
         else:
             suffixed = _UNIT_SUFFIX.fullmatch(_normalise(numerals[at], keep_case=True))
-            if units and suffixed and (unit := parse_unit(suffixed[2]) or "") in units:
+            if units and suffixed and (unit := parse_unit(suffixed[2]) or suffixed[2]) in units:
                 text, factors[cell] = suffixed[1].lower(), units[unit]
             numerals[at], is_numeral[at], values[cell] = text, True, _parse(text, ".")
     if doubtful:

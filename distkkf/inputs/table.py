@@ -115,10 +115,14 @@ class Table:
     def find(self, *roles: str) -> int | None:
         """The column with one of these roles. Among several, only the standard name decides."""
         found = [at for at, text in enumerate(self.header) if parse_heading(text).role in roles]
-        standard = self.standard(found, roles[0])
+        return self.one_of(found, roles[0])
+
+    def one_of(self, found: list[int], role: str) -> int | None:
+        """The column to read, among those that were found to have a role."""
+        standard = self.standard(found, role)
         if len(found) > 1 and len(standard) != 1:
             rivals = listed(self.header[at] for at in found)
-            raise self.error(None, f"{rivals} could each be the {roles[0]} column; keep one")
+            raise self.error(None, f"{rivals} could each be the {role} column; keep one")
         return next(iter(standard or found), None)
 
     def standard(self, columns: list[int], name: str) -> list[int]:

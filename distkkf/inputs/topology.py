@@ -23,7 +23,7 @@ from distkkf.inputs.link_values import (
 )
 from distkkf.network.generated import ORIGIN
 from distkkf.network.names import Pair, clean_name
-from distkkf.network.network import DEFAULT_LATENCY_MS, FIBRE_KM_PER_MS
+from distkkf.network.network import DEFAULT_LATENCY_MS, DIRECTIONS, FIBRE_KM_PER_MS
 from distkkf.scenario.arguments import wrong_type
 from distkkf.support.errors import InputError, suggest
 from distkkf.support.notices import TakenAsTwoWay
@@ -36,10 +36,13 @@ ARCS = "arcs"  # the attribute in which a graph that was directed keeps its link
 _EXPECTED_GRAPH = "a networkx graph, as from nx.from_numpy_array or nx.Graph(edges)"
 
 
-def load_topology(source: str | nx.Graph) -> tuple[nx.Graph, list[str]]:
+def load_topology(
+    source: str | nx.Graph, per_direction: bool = False
+) -> tuple[nx.Graph, list[str]]:
     """Return a graph as `Network.graph` describes it, and warnings on what was mended.
 
-    `source` is a TopoHub key, a file name, or a graph, which is left unchanged.
+    `source` is a TopoHub key, a file name, or a graph, which is left unchanged. With
+    `per_direction`, a link that is listed from both ends keeps the values of each direction.
     """
     if not isinstance(source, nx.Graph | str | PathLike):
         raise wrong_type("graph", source, _EXPECTED_GRAPH)
@@ -48,7 +51,7 @@ def load_topology(source: str | nx.Graph) -> tuple[nx.Graph, list[str]]:
     raw = source if isinstance(source, nx.Graph) else _read(str(source), warnings)
     if not 0 < len(raw) <= MAX_NODES:
         raise InputError(f"{origin}: {len(raw):,} nodes; a topology may have 1 to {MAX_NODES:,}")
-    if raw.is_directed():
+    if raw.is_directed() and not (per_direction and _has_both_directions(raw)):
         warnings.append(TakenAsTwoWay.of(origin))
     mended: list[str] = []
     names = _node_names(raw, mended, use_labels=raw is not source)
@@ -56,12 +59,16 @@ def load_topology(source: str | nx.Graph) -> tuple[nx.Graph, list[str]]:
     for node, attributes in raw.nodes(data=True):
         pos = position(attributes)
         graph.add_node(names[node], **({"pos": pos} if pos else {}))
-    _add_links(graph, raw, names, origin, mended)
+    _add_links(graph, raw, names, origin, mended, per_direction)
     _keep_largest_component(graph, mended)
     _fill_latencies(graph, mended)
     if raw.is_directed():
         graph.graph[ARCS] = [(names[tail], names[head]) for tail, head in raw.edges()]
     return graph, warnings + [f"{origin}: {what}" for what in mended]
+
+
+def _has_both_directions(directed: nx.Graph) -> bool:
+    return all(directed.has_edge(head, tail) for tail, head in directed.edges())
 
 
 def origin_of(source: str | nx.Graph) -> str:
@@ -141,11 +148,16 @@ class _Listing(NamedTuple):
     """A link as the source gives it once."""
 
     values: dict[str, float]  # the edge's attributes
-    tail: object  # the end that it is listed from; None where the format does not keep that
+    tail: str | None  # the end that it is listed from; None where the format does not keep that
 
 
 def _add_links(
-    graph: nx.Graph, raw: nx.Graph, names: dict[Hashable, str], origin: str, mended: list[str]
+    graph: nx.Graph,
+    raw: nx.Graph,
+    names: dict[Hashable, str],
+    origin: str,
+    mended: list[str],
+    per_direction: bool,
 ) -> None:
     """Copy the links without self-loops; of parallel links, keep the quickest."""
     loops = []
@@ -162,16 +174,21 @@ def _add_links(
         except ValueError as error:
             raise InputError(f"{origin}: link {quoted(' - '.join(pair))}: {error}") from None
         link = _link(values, raw.nodes[one], raw.nodes[other])
-        tail = names[one] if raw.is_directed() else attributes.get(TAIL)
+        ends = {str(one): names[one], str(other): names[other]}
+        tail = names[one] if raw.is_directed() else ends.get(str(attributes.get(TAIL)))
         listings.setdefault(pair, []).append(_Listing(link, tail))
     for pair, links in listings.items():
-        graph.add_edge(*pair, **min((link.values for link in links), key=_slowness))
+        graph.add_edge(*pair, **_quickest(links))
+        if per_direction and {link.tail for link in links} == set(pair):
+            by_tail = {end: _quickest([k for k in links if k.tail == end]) for end in pair}
+            if by_tail[pair[0]] != by_tail[pair[1]]:
+                graph.edges[pair][DIRECTIONS] = by_tail
     mended += [f"{quoted(key)} states no unit; read as {unit}" for key, unit in assumed.items()]
     if unused:
         mended.append(f"ignored {counted(len(unused), 'edge attribute')}: {listed(sorted(unused))}")
     if loops:
         mended.append(f"dropped {counted(len(loops), 'self-loop')}, at {listed(loops)}")
-    mended += _on_repeated_links(listings)
+    mended += _on_repeated_links(listings, per_direction)
 
 
 def _link(values: dict[str, float], one_end: Attributes, other_end: Attributes) -> dict[str, float]:
@@ -188,11 +205,15 @@ def _link(values: dict[str, float], one_end: Attributes, other_end: Attributes) 
     return link
 
 
+def _quickest(links: list[_Listing]) -> dict[str, float]:
+    return min((link.values for link in links), key=_slowness)
+
+
 def _slowness(link: dict[str, float]) -> tuple[float, float]:
     return link.get("latency_ms", math.inf), -link.get("bandwidth_mbps", 0)
 
 
-def _on_repeated_links(listings: dict[Pair, list[_Listing]]) -> list[str]:
+def _on_repeated_links(listings: dict[Pair, list[_Listing]], per_direction: bool) -> list[str]:
     """Say what was dropped. A link that is listed once from each end has no parallel."""
     all_twice = all(len(links) == 2 for links in listings.values())
     parallel, uneven = [], []
@@ -209,8 +230,11 @@ def _on_repeated_links(listings: dict[Pair, list[_Listing]]) -> list[str]:
     said = []
     if parallel:
         said.append(f"kept only the quickest of the parallel links {listed(parallel)}")
-    if uneven:
-        said.append(f"the two directions of {listed(uneven)} differ; took the quicker for both")
+    if uneven and not per_direction:
+        said.append(
+            f"the two directions of {listed(uneven)} differ; took the quicker for both, as "
+            "network.per_direction is not set"
+        )
     return said
 
 
@@ -238,3 +262,6 @@ def _fill_latencies(graph: nx.Graph, mended: list[str]) -> None:
             f"{counted(len(links), 'link')}; took {latency_ms:.3g} ms"
             + (", the median of the others" if known_ms else "")
         )
+    for link in links:  # a direction that states none has its link's
+        for direction in link.get(DIRECTIONS, {}).values():
+            direction.setdefault("latency_ms", link["latency_ms"])

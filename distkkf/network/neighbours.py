@@ -82,12 +82,16 @@ class NeighbourGraph:
     @cached_property
     def typical_latency_ms(self) -> float:
         """The median latency between neighbours."""
-        return float(np.median([self.latency_ms[edge] for edge in self.edges] or [0.0]))
+        return float(np.median([self.round_trip_ms(*edge) / 2 for edge in self.edges] or [0.0]))
 
     @cached_property
     def longest_latency_ms(self) -> float:
-        """The greatest latency between neighbours."""
-        return float(max((self.latency_ms[edge] for edge in self.edges), default=0.0))
+        """The greatest latency between neighbours, in either direction."""
+        latencies_ms = (self.latency_ms[a, b] for a in self.members for b in self.neighbours[a])
+        return float(max(latencies_ms, default=0.0))
+
+    def round_trip_ms(self, one: int, other: int) -> float:
+        return float(self.latency_ms[one, other] + self.latency_ms[other, one])
 
     @cached_property
     def diameter(self) -> int:

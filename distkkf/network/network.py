@@ -1,7 +1,9 @@
 """A network: its routers and links, the monitored paths, and who owns each."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -11,6 +13,27 @@ from distkkf.support.arrays import Floats, Ints
 
 DEFAULT_LATENCY_MS = 1.0
 FIBRE_KM_PER_MS = 200.0
+DIRECTIONS = "directions"  # on an edge whose directions differ: the values of each, by its tail
+
+
+def one_way(link: Mapping[str, Any], tail: str) -> Mapping[str, Any]:
+    """Return the values of an edge's direction that leaves `tail`."""
+    return link[DIRECTIONS][tail] if DIRECTIONS in link else link
+
+
+def listings(graph: nx.Graph) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
+    """Yield each link's ends and values: once, or from each end if its directions differ."""
+    for one, other, link in graph.edges(data=True):
+        yield one, other, one_way(link, one)
+        if DIRECTIONS in link:
+            yield other, one, one_way(link, other)
+
+
+def one_way_latencies_ms(graph: nx.Graph) -> Iterator[tuple[str, str, float]]:
+    """Yield the tail, the head and the latency of both directions of every link."""
+    for tail, neighbours in graph.adjacency():
+        for head, link in neighbours.items():
+            yield tail, head, one_way(link, tail)["latency_ms"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +50,8 @@ class Network:
 
     `graph` carries the agents' messages. It is undirected and connected, and its nodes are names.
     Every edge has `latency_ms`, and any other property that the topology states, such as
-    `bandwidth_mbps`. A node has `pos`, as (x, y), where that is known.
+    `bandwidth_mbps`; `one_way` gives those of one direction. A node has `pos`, as (x, y), where
+    that is known.
     """
 
     graph: nx.Graph

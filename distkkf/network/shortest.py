@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from distkkf.network.names import Pair
-from distkkf.network.network import Routing
+from distkkf.network.network import Routing, one_way_latencies_ms
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.errors import InputError
 
@@ -28,9 +28,8 @@ def shortest_routes(graph: nx.Graph, pairs: Sequence[Pair]) -> tuple[Routing, Fl
     nodes = sorted(graph)
     index_of = {name: at for at, name in enumerate(nodes)}
     links = sorted(
-        (index_of[tail], index_of[head], link["latency_ms"])
-        for tail, neighbours in graph.adjacency()
-        for head, link in neighbours.items()
+        (index_of[tail], index_of[head], latency_ms)
+        for tail, head, latency_ms in one_way_latencies_ms(graph)
     )
     tails, heads, latencies_ms = map(np.array, zip(*links, strict=True))
     lengths = _whole_lengths(latencies_ms, len(nodes))

@@ -12,7 +12,7 @@ from distkkf.inputs.routes import Routes, read_routes, routing_of
 from distkkf.inputs.topology import load_topology, origin_of
 from distkkf.network import generated
 from distkkf.network.names import Pair, hosts_of, listed_paths, natural_order, respell
-from distkkf.network.network import Routing
+from distkkf.network.network import DIRECTIONS, Routing, listings
 from distkkf.network.shortest import shortest_routes
 from distkkf.results.estimates import Alarm
 from distkkf.scenario.schema import Scenario
@@ -30,7 +30,8 @@ class Router:
     """Finds a path's links: in a routes file, or else on a topology, or else from its hosts."""
 
     stated: Routes | None = None  # by a routes file
-    edges: list[tuple[str, str, float]] | None = None  # of a topology: ends, and latency in ms
+    # Of a topology: ends, and latency in ms. A link whose directions differ is there both ways.
+    edges: list[tuple[str, str, float]] | None = None
 
     @classmethod
     def of(
@@ -52,7 +53,7 @@ class Router:
         notes.append(
             f"{origin_of(topology)}: {counted(len(graph), 'node')}; paths take shortest routes"
         )
-        edges = [(a, b, float(latency_ms)) for a, b, latency_ms in graph.edges(data="latency_ms")]
+        edges = [(a, b, float(values["latency_ms"])) for a, b, values in listings(graph)]
         return cls(edges=sorted(edges))
 
     @property
@@ -72,7 +73,13 @@ class Router:
         if self.edges is None:
             return {(a, b): [_FROM_HOST.format(a), _TO_HOST.format(b)] for a, b in pairs}
         graph = nx.Graph()
-        graph.add_weighted_edges_from(self.edges, weight="latency_ms")
+        for tail, head, latency_ms in self.edges:
+            values = {"latency_ms": latency_ms}
+            if graph.has_edge(tail, head):
+                link = graph.edges[tail, head]
+                link[DIRECTIONS] = {head: dict(link), tail: values}
+            else:
+                graph.add_edge(tail, head, **values)
         pairs = [(a, b) for a, b in pairs if a in graph and b in graph]
         if not pairs:
             return {}

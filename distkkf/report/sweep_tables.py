@@ -11,6 +11,7 @@ from distkkf.report.comparison import (
     Mean,
     by_family,
     cheapest_within,
+    differs_on_links,
     efficient,
     entries_of,
     on_same_probes,
@@ -31,6 +32,7 @@ _OF_A_SWEEP: Columns = [
     q.AGENTS_NMSPE,
     q.MEAN_ROUNDS,
     q.WIRE_BYTES_PER_SLOT,
+    q.LINK_BYTES_PER_SLOT,
     q.MEAN_TIME_TO_AGREE,
 ]
 # A comparison's names are long, so two of its headings are shorter than elsewhere.
@@ -38,6 +40,7 @@ _OF_A_COMPARISON: Columns = [
     *_RATIOS,
     q.PAYLOAD_BYTES_PER_SLOT,
     replace(q.WIRE_BYTES_PER_SLOT, short_label="wire"),
+    q.LINK_BYTES_PER_SLOT,
     q.PROBE_BYTES_PER_SLOT,
     replace(q.MEAN_TIME_TO_AGREE, short_label="ms", unit=""),
 ]
@@ -57,8 +60,8 @@ def further_tables(sweep: Sweep) -> Iterator[tuple[str, str, Table]]:
     if any(len(family) > 1 for family in by_family(ranked).values()):
         caption = (
             "Each family's cheapest entry whose mean NMSPE is that near the centralized filter's: "
-            "its messages on the wire, and then with its probes. The entries are picked on the "
-            "results shown."
+            "its messages on the wire, on links where that differs, and then on the wire with its "
+            "probes. The entries are picked on the results shown."
         )
         yield "The fewest bytes a slot", caption, fewest_bytes(ranked)
     if len(ranked) < len(finished) and (rows := _budget_rows(finished)):
@@ -67,8 +70,9 @@ def further_tables(sweep: Sweep) -> Iterator[tuple[str, str, Table]]:
             "is over all paths. A probed path counts as no error, though under some schemes only "
             "the agent that probed it knows its delay."
         )
-        headings = ["scheme", "budget", "of it, probes", q.NMSPE_ALL_PATHS.heading]
-        yield "The least error for a budget", caption, Table(headings, rows, text_columns=1)
+        headings = ["scheme", "budget", "of it, probes", "messages on links"]
+        table = Table([*headings, q.NMSPE_ALL_PATHS.heading], rows, text_columns=1)
+        yield "The least error for a budget", caption, table.without_blank_columns()
 
 
 def write_latex_table(sweep: Sweep, folder: Folder) -> None:
@@ -79,7 +83,7 @@ def fewest_bytes(entries: list[Entry]) -> Table:
     """Return the bytes that each family needs to come near the centralized filter."""
     headings = ["family", f"least {q.NMSPE_RATIO.heading}"]
     for loss in ACCURACY_LOSSES:
-        headings += [f"within {100 * loss:g} %", "with probes"]
+        headings += [f"within {100 * loss:g} %", q.LINK_BYTES_PER_SLOT.heading, "with probes"]
     rows = []
     for name, family in by_family(entries).items():
         most_accurate = pareto_front(family)[-1]
@@ -87,12 +91,16 @@ def fewest_bytes(entries: list[Entry]) -> Table:
         for loss in ACCURACY_LOSSES:
             entry = cheapest_within(family, loss)
             if entry is None:
-                row += ["none", ""]
+                row += ["none", "", ""]
             else:
                 with_probes = BYTES.in_table(entry.total_bytes) if entry.probe_bytes else ""
-                row += [BYTES.in_table(entry.wire_bytes), with_probes]
+                row += [BYTES.in_table(entry.wire_bytes), _on_links(entry), with_probes]
         rows.append(row)
     return Table(headings, rows, text_columns=1).without_blank_columns()
+
+
+def _on_links(entry: Entry) -> str:
+    return BYTES.in_table(entry.link_bytes) if entry.differs_on_links else ""
 
 
 def _budget_rows(entries: list[Entry]) -> list[list[str]]:
@@ -109,15 +117,16 @@ def _budget_rows(entries: list[Entry]) -> list[list[str]]:
         if margin_ms2 is not None:
             error += f" ± {figure(margin_ms2)}"
         budget = BYTES.in_table(entry.total_bytes)
-        rows.append([entry.name, budget, BYTES.in_table(entry.probe_bytes), error])
+        probes = BYTES.in_table(entry.probe_bytes)
+        rows.append([entry.name, budget, probes, _on_links(entry), error])
     if entries[0].every_path_bytes:
         budget = BYTES.in_table(entries[0].every_path_bytes)
-        rows.append(["probing every path", budget, budget, "0"])
+        rows.append(["probing every path", budget, budget, "", "0"])
     return rows
 
 
 def _sweep_table(sweep: Sweep) -> Table:
-    columns = list(_OF_A_SWEEP)
+    columns = _that_differ(_OF_A_SWEEP, sweep)
     if len(sweep.grid.seeds) > 1:
         columns += _RATIOS
     columns += _further_columns(sweep)
@@ -140,7 +149,7 @@ def _status(setting: Setting) -> str:
 
 def _comparison_table(sweep: Sweep) -> Table:
     """The entries by family. One that did not run well comes last, with the reason."""
-    columns = _OF_A_COMPARISON + _further_columns(sweep)
+    columns = _that_differ(_OF_A_COMPARISON, sweep) + _further_columns(sweep)
     finished = entries_of(sweep)
     ranked = on_same_probes(finished)
     front = pareto_front(ranked)
@@ -164,6 +173,12 @@ def _remark(entry: Entry, ranked: list[Entry], front: list[Entry]) -> str:
     if entry in ranked:
         return ""
     return "not ranked" if entry.mean(q.NMSPE_RATIO) else "not scored"
+
+
+def _that_differ(columns: Columns, sweep: Sweep) -> Columns:
+    """Leave the link bytes out, if they are the wire bytes in every row."""
+    differs = any(map(differs_on_links, sweep.settings()))
+    return [column for column in columns if differs or column is not q.LINK_BYTES_PER_SLOT]
 
 
 def _further_columns(sweep: Sweep) -> Columns:

@@ -60,7 +60,8 @@ class Host:
         """Open a session for each agent that is up. `delays_ms` holds only this host's paths."""
         deployment = self.deployment
         all_agents = len(deployment.knowledge.graph)
-        self.ledger = Ledger(deployment.link_settings, all_agents, len(deployment.links.ends))
+        self.slot = slot
+        self.ledger = Ledger(deployment.link_settings, all_agents, deployment.links)
         self.faults.open_slot(slot, self.ledger)
         self.down = self.faults.now.down
         """The agents that are down. One that crashes during the slot joins them."""
@@ -100,7 +101,11 @@ class Host:
             if self._log:
                 self._log.note_sent(sender, outgoing, routes, now_ms)
             if sender in self._meters:
-                self._meters[sender].note_sent(len(outgoing[0]), len(routes) * wire_bytes)
+                receivers = len(outgoing[0])
+                copies = len(routes)
+                if copies and self.deployment.links.is_broadcast:
+                    copies //= receivers
+                self._meters[sender].note_sent(receivers, copies * wire_bytes)
         return routes, wire_bytes
 
     def deliver(
@@ -122,7 +127,7 @@ class Host:
         self, sender: int, receiver: int, message: bytes, wire_bytes: int, drop: Drop, now_ms: float
     ) -> None:
         """Count a message that goes no further."""
-        self.faults.drop(sender, receiver, wire_bytes)
+        self.faults.drop(sender, receiver, wire_bytes, drop.lane)
         if self._log:
             self._log.note_dropped(sender, receiver, message, drop, now_ms)
 

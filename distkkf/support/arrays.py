@@ -23,6 +23,8 @@ class RandomStream(IntEnum):
     CHURN = 7
     SKEW = 8
     AGENTS = 9
+    LOAD = 10
+    PROBE_LOSS = 11
 
 
 def generator(seed: int, stream: RandomStream, *key: int) -> np.random.Generator:

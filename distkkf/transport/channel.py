@@ -13,6 +13,10 @@ So once its timeout has passed, the remaining tries are pings at the pace of its
 A frame's header is its kind, its number, the count of frames received in order so far, a time
 stamp that the acknowledgement returns, from which the sender learns the round trip, and a checksum
 of what the sender began the slot with.
+
+Where one transmission reaches several peers, their frames of one message go as one. It has the
+body, the time stamp and the checksum once, and each peer's name with its two counts.
+Acknowledgements and repeats go to one peer each.
 """
 
 import math
@@ -27,6 +31,9 @@ from distkkf.transport.mailbox import Outgoing
 MESSAGE, VIEW = 0, 1  # the kinds that are delivered
 _ACK, _PING = 2, 3
 _HEADER = struct.Struct("<BIIfI")
+_SHARED = 4  # added to the kind of a frame for several peers
+_SHARED_HEADER = struct.Struct("<BHfI")  # kind, peers, time stamp, checksum
+_ADDRESS = struct.Struct("<HII")  # peer, number, count received
 _NO_FRAME = 0xFFFFFFFF  # a ping's number
 _SHORTEST_WAIT_MS = 1.0
 _LEAST_WAIT, _WAIT_SPREAD = 1.2, 0.2  # in round trips
@@ -45,6 +52,18 @@ class Timeouts:
     timeout_ms: float
     ms_per_byte: float  # on the slowest route between neighbours
     deadline_ms: float  # when an agent gives the slot up
+    # Routers pass a message on packet by packet, so its further packets take less time.
+    packet_bytes: float = math.inf
+    later_ms_per_byte: float = 0.0
+    is_broadcast: bool = False  # whether one transmission reaches several peers
+
+    def sending_ms(self, payload_bytes: int) -> float:
+        """Return the most that so many bytes add to a route's latency."""
+        if payload_bytes <= self.packet_bytes:
+            return payload_bytes * self.ms_per_byte
+        spared_ms_per_byte = self.ms_per_byte - self.later_ms_per_byte
+        later_bytes = payload_bytes - self.packet_bytes
+        return payload_bytes * self.ms_per_byte - later_bytes * spared_ms_per_byte
 
 
 @dataclass
@@ -73,6 +92,29 @@ def checksum_of(frame: bytes) -> int:
     return _HEADER.unpack_from(frame)[-1]
 
 
+def as_one(frames: list[Outgoing]) -> Outgoing:
+    """Join the frames that carry one message to several peers."""
+    _, first, label = frames[0]
+    kind, _, _, stamp_ms, checksum = _HEADER.unpack_from(first)
+    parts = [_SHARED_HEADER.pack(kind + _SHARED, len(frames), stamp_ms, checksum)]
+    for (peer,), frame, _ in frames:
+        _, number, received, _, _ = _HEADER.unpack_from(frame)
+        parts.append(_ADDRESS.pack(peer, number, received))
+    peers = tuple(peer for (peer,), _, _ in frames)
+    return peers, b"".join([*parts, first[_HEADER.size :]]), label
+
+
+def own_part(frame: bytes, me: int) -> bytes:
+    """Return a frame as if it had been sent to this agent alone."""
+    if frame[0] < _SHARED:
+        return frame
+    kind, peers, stamp_ms, checksum = _SHARED_HEADER.unpack_from(frame)
+    body_at = _SHARED_HEADER.size + peers * _ADDRESS.size
+    addresses = _ADDRESS.iter_unpack(frame[_SHARED_HEADER.size : body_at])
+    _, number, received = next(address for address in addresses if address[0] == me)
+    return _HEADER.pack(kind - _SHARED, number, received, stamp_ms, checksum) + frame[body_at:]
+
+
 def longest_wait_ms(latency_ms: float) -> float:
     """Return the longest that a short frame waits for its answer, over a link that is not slow."""
     return (2 * latency_ms + _SHORTEST_WAIT_MS) * (_LEAST_WAIT + _WAIT_SPREAD)
@@ -94,7 +136,7 @@ class Channel:
         learnt: Peer,
         checksum: int = 0,
     ) -> None:
-        """`latency_ms` is that of the route to the peer. `learnt` is kept up to date."""
+        """`latency_ms` is half the round trip to the peer. `learnt` is kept up to date."""
         self._least_round_trip_ms = 2 * latency_ms
         learnt.round_trip_ms = max(learnt.round_trip_ms, self._least_round_trip_ms)
         learnt.last_try_ms -= timeouts.deadline_ms  # on this slot's clock
@@ -227,7 +269,7 @@ class Channel:
             round_trip_ms = self._learnt.round_trip_ms
         # Uneven waits keep two senders from overflowing the same queue at every try.
         self._stagger = (self._stagger + _GOLDEN_RATIO) % 1
-        sending_ms = self._unacknowledged_bytes * self._timeouts.ms_per_byte
+        sending_ms = self._timeouts.sending_ms(self._unacknowledged_bytes)
         answer_ms = round_trip_ms + sending_ms + _SHORTEST_WAIT_MS
         return answer_ms * (_LEAST_WAIT + _WAIT_SPREAD * self._stagger)
 

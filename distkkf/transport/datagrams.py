@@ -21,6 +21,7 @@ class Pacing:
     deadline_ms: float  # when an agent predicts
     patience: int  # a silence of more rounds than this is not explained by loss
     is_real: bool = False  # whether the network is, so that round trips must be measured
+    is_broadcast: bool = False  # whether one transmission reaches several peers
 
 
 class DatagramMailbox(Mailbox[T]):

@@ -28,7 +28,16 @@ from zlib import crc32
 import numpy as np
 
 from distkkf.network.neighbours import NeighbourGraph
-from distkkf.transport.channel import MESSAGE, VIEW, Channel, Peer, Timeouts, checksum_of
+from distkkf.transport.channel import (
+    MESSAGE,
+    VIEW,
+    Channel,
+    Peer,
+    Timeouts,
+    as_one,
+    checksum_of,
+    own_part,
+)
 from distkkf.transport.labels import MEMBERSHIP
 from distkkf.transport.mailbox import Mailbox, Outgoing, T
 
@@ -142,6 +151,8 @@ class Membership(Generic[T]):
     def receive(self, sender: int, frame: bytes, now_ms: float) -> None:
         if sender in self._view.given_up or now_ms >= self._timeouts.deadline_ms:
             return
+        if self._timeouts.is_broadcast:
+            frame = own_part(frame, self._me)
         channel = self._channel(sender)
         deliverable = channel.receive(frame, now_ms)
         if sender not in self._announced:  # its first frame in this slot
@@ -211,8 +222,7 @@ class Membership(Generic[T]):
         self._mailbox = self._start(view.absent, view.in_step, now_ms)
         graph = self._mailbox.graph
         if view != self._first_view:
-            for peer in self._mailbox.neighbours:
-                self._channel(peer).send(VIEW, view.to_bytes(), MEMBERSHIP, now_ms)
+            self._send(self._mailbox.neighbours, VIEW, view.to_bytes(), MEMBERSHIP, now_ms)
         self._candidates = set(self._mailbox.neighbours)
         if self._expiries:
             # Behind one silent agent there may be many. Watching twice as far after each timeout
@@ -226,9 +236,10 @@ class Membership(Generic[T]):
         mailbox = self._mailbox
         self.upkeep_frames = len(self.outbox)
         """Acknowledgements, repeats and views in the outbox, before the conversation's messages."""
+        if self._timeouts.is_broadcast:  # a frame counts for each of its receivers
+            self.upkeep_frames = sum(len(peers) for peers, _, _ in self.outbox)
         for peers, message, label in mailbox.outbox:
-            for peer in peers:
-                self._channel(peer).send(MESSAGE, message, label, now_ms)
+            self._send(peers, MESSAGE, message, label, now_ms)
         mailbox.outbox.clear()
         watched = self._candidates if math.isnan(mailbox.done_at_ms) else set()
         changed = watched ^ self._watched
@@ -238,9 +249,17 @@ class Membership(Generic[T]):
         due_ms = [channel.due_ms for channel in self._channels.values()]
         self.wake_at_ms = min([mailbox.wake_at_ms, *due_ms])
 
+    def _send(
+        self, peers: tuple[int, ...], kind: int, body: bytes, label: int, now_ms: float
+    ) -> None:
+        for peer in peers:
+            self._channel(peer).send(kind, body, label, now_ms)
+        if self._timeouts.is_broadcast and len(set(peers)) == len(peers) > 1:
+            self.outbox[-len(peers) :] = [as_one(self.outbox[-len(peers) :])]
+
     def _channel(self, peer: int) -> Channel:
         if peer not in self._channels:
-            latency_ms = float(self._mailbox.graph.latency_ms[self._me, peer])
+            latency_ms = self._mailbox.graph.round_trip_ms(self._me, peer) / 2
             self._channels[peer] = Channel(
                 self._me,
                 peer,

@@ -174,9 +174,9 @@ def test_the_documented_name_wins_over_a_synonym(write, rival):
 
 
 def test_an_unused_edge_attribute_is_named(write):
-    own = nx.Graph([("x", "y", {"latency_ms": 2, "weight": 7, "loss": 0.1})])
+    own = nx.Graph([("x", "y", {"latency_ms": 2, "weight": 7, "cost": 0.1})])
     for _, [warning] in load_topology(own), read(write, "\n".join(nx.generate_gml(own))):
-        assert warning.endswith("ignored 2 edge attributes: 'loss', 'weight'")
+        assert warning.endswith("ignored 2 edge attributes: 'cost', 'weight'")
     assert load_topology("topozoo/Abilene")[1] == load_topology("sndlib/geant")[1] == []
 
 

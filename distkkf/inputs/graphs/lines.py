@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from distkkf.inputs.link_values import TAIL
 from distkkf.support.errors import InputError
 from distkkf.support.text import place, quoted
 
@@ -46,5 +47,5 @@ def two_way_if_paired(arcs: nx.MultiDiGraph) -> nx.MultiGraph:
     for tail, head, link in arcs.edges(data=True):
         if (key := (frozenset((tail, head)), *link.items())) not in seen:
             seen.add(key)
-            graph.add_edges_from([(tail, head, link)])
+            graph.add_edges_from([(tail, head, link | {TAIL: tail})])
     return graph

@@ -1,13 +1,10 @@
 """A table with a row for each link, under a header such as `source,target,latency_ms`."""
 
-from dataclasses import replace
-
 import networkx as nx
 import numpy as np
 
 from distkkf.inputs.graphs.cells import Cells, is_number
-from distkkf.inputs.headings import parse_heading
-from distkkf.inputs.link_values import LINK_PROPERTIES, TAIL, link_keys, states_unit
+from distkkf.inputs.link_values import LINK_PROPERTIES, TAIL, link_heading, link_keys, states_unit
 from distkkf.inputs.numbers import read_numbers
 from distkkf.inputs.table import NoHeaderError, Table, having, read_table
 from distkkf.network.names import loose_name
@@ -78,17 +75,18 @@ def _column_of(table: Table, role: str) -> int | None:
     documented = LINK_PROPERTIES[role].key
     if headings.count(documented) == 1:
         return table.header.index(documented)
-    header = [heading if heading in headings else "" for heading in table.header]
-    return replace(table, header=header).find(role)
+    found = [at for at, heading in enumerate(table.header) if heading in headings]
+    return table.one_of(found, role)
 
 
 def _read_values(table: Table, column: int, role: str, links: list[dict[str, object]]) -> None:
     heading = table.header[column]
     documented, units, standard = LINK_PROPERTIES[role]
     values, factors = (part[:, 0] for part in read_numbers(table, [column], units))
-    stated = parse_heading(heading).unit
+    stated = link_heading(heading).unit
     if stated and stated not in units:
-        raise table.error(None, f"{quoted(heading)} has an unusable unit; use {standard}")
+        advice = f"use {standard}" if standard else f"{documented} is a plain number"
+        raise table.error(None, f"{quoted(heading)} has an unusable unit; {advice}")
     for row in np.flatnonzero(~np.isnan(values)).tolist():
         if values[row] < 0:
             raise table.error(row, f"{values[row]:g} under {quoted(heading)} is negative")

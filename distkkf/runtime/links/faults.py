@@ -1,6 +1,7 @@
-"""Decides the fate of each packet, for every driver."""
+"""Decides the fate of each message, for every driver."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from functools import lru_cache
 from random import Random
 from typing import NamedTuple
@@ -8,8 +9,10 @@ from typing import NamedTuple
 from distkkf.runtime.deployment import Deployment
 from distkkf.runtime.links.churn import Churn
 from distkkf.runtime.links.effects import SLOW, Delays, FaultEffects
+from distkkf.runtime.links.lane import Lane
 from distkkf.runtime.links.loss import Loss
 from distkkf.runtime.links.network import link_of
+from distkkf.runtime.links.packets import Reassembly, lost_packets
 from distkkf.runtime.links.schedule import SlotFaults
 from distkkf.runtime.links.traffic import Drop, Ledger, Route
 from distkkf.support.arrays import RandomStream, generator
@@ -18,6 +21,9 @@ from distkkf.transport.mailbox import Outgoing
 
 _ROUTES_KEPT, _MULTICASTS_KEPT = 2**18, 2**14
 _REORDERING_SPAN = 3.0  # a reordered packet is held back by up to this times its last hop
+
+# Under broadcast, routes share a transmission, and so what each lane loses of it.
+_Drawn = dict[int, Collection[int]]
 
 
 class Draws(NamedTuple):
@@ -38,6 +44,8 @@ class PacketFaults:
         self._deployment = deployment
         self._settings = settings
         self._lanes = links.lanes
+        self._is_broadcast = links.is_broadcast
+        self._has_packet_loss = links.has_packet_loss
         route = lru_cache(_ROUTES_KEPT)(links.route)
         self._route = route
         self.routes = lru_cache(_MULTICASTS_KEPT)(
@@ -58,6 +66,7 @@ class PacketFaults:
         self._slot = slot
         self._slot_start_ms = slot * self._settings.slot_ms
         self._ledger = ledger
+        self._reassembly = Reassembly(self._settings)
         self._loss_by_sender: dict[int, Loss] = {}
         self._last_arrival_ms: defaultdict[int, float] = defaultdict(float)  # by lane
 
@@ -81,26 +90,29 @@ class PacketFaults:
         if avoided or slow_ms:
             self._note_delays(sender, routes, wire_bytes, slow_ms)
         duplication = self._settings.duplication
-        if duplication and self._loss_of(sender).random.random() < duplication:
-            self._ledger.sent(multicast, len(message), label + REPEAT)
-            routes = routes * 2
+        is_doubled = duplication and self._loss_of(sender).random.random() < duplication
         leaves_ms = now_ms + self._settings.compute_ms + slow_ms
-        return [self._fate(sender, route, wire_bytes, leaves_ms) for route in routes], wire_bytes
+        fates = self._fates(sender, routes, message, wire_bytes, leaves_ms)
+        if is_doubled:
+            self._ledger.sent(multicast, len(message), label + REPEAT)
+            fates = fates + self._fates(sender, routes, message, wire_bytes, leaves_ms)
+        return fates, wire_bytes
 
-    def drop(self, sender: int, receiver: int, wire_bytes: int) -> None:
-        """Count a message that does not arrive."""
-        self._ledger.dropped(wire_bytes)
+    def drop(self, sender: int, receiver: int, wire_bytes: int, lane: int = -1) -> None:
+        """Count a message that does not arrive, and the lane that lost it if that is known."""
+        self._ledger.dropped(wire_bytes, lane)
         self.delays.note_lost(sender, receiver)
 
     def jittered_ms(
-        self, sender: int, receiver: int, lane: int, arrival_ms: float, sending_ms: float
+        self, sender: int, routes: list[Route], lane: int, arrival_ms: float, sending_ms: float
     ) -> float:
-        """Return when a packet reaches a lane's end. It never overtakes the one before it."""
+        """Return when a message reaches a lane's end. It never overtakes the one before it."""
         assert self.draws
         jittered_ms = arrival_ms + self._lanes[lane].jitter_ms * self.draws.jitter.random()
         jittered_ms = max(jittered_ms, self._last_arrival_ms[lane] + sending_ms)
         self._last_arrival_ms[lane] = jittered_ms
-        self.delays.note(sender, receiver, ("jitter", lane), jittered_ms - arrival_ms)
+        for route in routes:
+            self.delays.note(sender, route.receiver, ("jitter", lane), jittered_ms - arrival_ms)
         return jittered_ms
 
     def held_back_ms(self, sender: int, receiver: int, lane: int, last_hop_ms: float) -> float:
@@ -115,11 +127,12 @@ class PacketFaults:
     def _reached_before_crash(self, sender: int, peers: tuple[int, ...]) -> tuple[int, ...]:
         """For an agent that crashes after so many messages: return the peers that get this one."""
         left = self.now.messages_left[sender]
-        if len(peers) > left:
-            self.now.down.add(sender)
-        reached = peers[:left]
-        self.now.messages_left[sender] = left - len(reached)
-        return reached
+        copies = min(len(peers), 1) if self._is_broadcast else len(peers)
+        self.now.messages_left[sender] = max(left - copies, 0)
+        if copies <= left:
+            return peers
+        self.now.down.add(sender)
+        return peers[:left]
 
     def _note_delays(
         self, sender: int, routes: list[Route], wire_bytes: int, slow_ms: float
@@ -156,21 +169,73 @@ class PacketFaults:
                 return cut
             cut |= down
 
-    def _fate(self, sender: int, route: Route, wire_bytes: int, time_ms: float) -> Route:
-        """A message stops before a link that is down, and a lost one at the far end of its link."""
+    def _fates(
+        self, sender: int, routes: list[Route], message: bytes, wire_bytes: int, time_ms: float
+    ) -> list[Route]:
+        """Return the routes as far as the message gets on each."""
+        drawn: _Drawn | None = {} if self._is_broadcast else None
+        fates = routes
+        for at, route in enumerate(routes):
+            fate = self._fate(sender, route, message, wire_bytes, time_ms, drawn)
+            if fate is not route:
+                fates = list(routes) if fates is routes else fates
+                fates[at] = fate
+        if fates is not routes:
+            self._ledger.spared(sender, routes, fates, wire_bytes)
+        return fates
+
+    def _fate(
+        self,
+        sender: int,
+        route: Route,
+        message: bytes,
+        wire_bytes: int,
+        time_ms: float,
+        drawn: _Drawn | None,
+    ) -> Route:
+        """A message stops before a link that is down, and a lost one at the far end of its link.
+
+        One that has lost only some of its packets goes on, but does not arrive.
+        """
         loss = self._loss_of(sender)
-        for passed, lane in enumerate(route.lanes):
-            link = link_of(lane)
+        lost_by_lane: dict[int, Collection[int]] = {}
+        for passed, number in enumerate(route.lanes):
+            lane = self._lanes[number]
+            link = link_of(number)
             is_down = link in self.now.cut
             if self._churn and not is_down:
                 is_down = self._churn.is_down(link, self._slot_start_ms + time_ms)
-                time_ms += self._lanes[lane].latency_ms
-            if is_down or loss.strikes(lane, self._lanes[lane]):
-                entered = passed if is_down else passed + 1
-                self._ledger.spared(sender, route.lanes[entered:], wire_bytes)
-                drop = Drop("cut" if is_down else "loss", lane)
-                return Route(route.receiver, route.lanes[:entered], drop)
-        return route
+                time_ms += lane.latency_ms
+            if is_down:
+                return Route(route.receiver, route.lanes[:passed], Drop("cut", number))
+            if drawn is None and not lane.packet_loss:
+                is_gone = loss.strikes(number, lane)
+            else:
+                packets = -(-wire_bytes // self._settings.mtu_bytes) or 1  # rounded up
+                lost_by_lane[number] = _lost_on(number, lane, packets, loss, drawn)
+                is_gone = len(set().union(*lost_by_lane.values())) == packets
+            if is_gone:
+                return Route(route.receiver, route.lanes[: passed + 1], Drop("loss", number))
+        if not self._has_packet_loss:
+            return route
+        blamed = self._reassembly.blame(sender, route.receiver, message, lost_by_lane)
+        return route if blamed is None else route._replace(drop=Drop("loss", blamed))
+
+
+def _lost_on(
+    number: int, lane: Lane, packets: int, loss: Loss, drawn: _Drawn | None
+) -> Collection[int]:
+    """Return the packets of a message that a lane loses."""
+    if drawn is not None and number in drawn:
+        return drawn[number]
+    lost: Collection[int] = ()
+    if loss.strikes(number, lane):
+        lost = range(packets)
+    elif lane.packet_loss:
+        lost = lost_packets(loss.random, packets, lane.packet_loss)
+    if drawn is not None:
+        drawn[number] = lost
+    return lost
 
 
 def _random(seed: int, stream: RandomStream, *key: int) -> Random:

@@ -1,5 +1,6 @@
 """The physical network as messages see it: links, and the routes between agents."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from copy import copy
 from itertools import pairwise
@@ -9,9 +10,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from distkkf.network.network import one_way
 from distkkf.runtime.links.lane import Lane
 from distkkf.scenario.schema import LinkSettings
 from distkkf.support.arrays import Floats, Ints
+from distkkf.support.errors import InputError
+from distkkf.support.text import quoted
 
 # Added to each link for routing only: of two routes of equal latency, the shorter wins.
 _HOP_COST_MS = 1e-6
@@ -26,7 +30,9 @@ def link_of(lane: int) -> int:
 class Links:
     """The network's links, and the routes over them. Nodes, links and lanes go by their numbers.
 
-    Link k joins the nodes `ends[k]`. Its two directions are `lanes[2k]` and `lanes[2k + 1]`.
+    Link k joins the nodes `ends[k]`. `lanes[2k]` leads from the first to the second, and
+    `lanes[2k + 1]` back. A transmitter sends one message at a time. On wires each lane has its
+    own. Under broadcast each node has one, its radio, for all the lanes that leave it.
     """
 
     def __init__(self, graph: nx.Graph, agents: Sequence[str], settings: LinkSettings) -> None:
@@ -37,11 +43,17 @@ class Links:
         self._agent_at = {node: agent for agent, node in enumerate(self.agent_nodes)}
         self._lane_between: dict[tuple[int, int], int] = {}  # by the nodes, from and to
         self._trees: dict[tuple[int, frozenset[int]], Ints] = {}  # by the source and the cut links
+        self.is_broadcast = False  # no scenario asks for it yet
+        self.transmitters: list[int] = []  # by lane
         for a, b, edge in graph.edges(data=True):
-            lane = Lane.of(edge, settings)
-            for hop in (self.nodes[a], self.nodes[b]), (self.nodes[b], self.nodes[a]):
-                self._lane_between[hop] = len(self.lanes)
-                self.lanes.append(lane)
+            for tail, head in (a, b), (b, a):
+                number = len(self.lanes)
+                self._lane_between[self.nodes[tail], self.nodes[head]] = number
+                self.transmitters.append(self.nodes[tail] if self.is_broadcast else number)
+                self.lanes.append(Lane.of(one_way(edge, tail), settings))
+                _check_bursts(self.lanes[number], tail, head)
+        self.has_load = any(lane.load for lane in self.lanes)
+        self.has_packet_loss = any(lane.packet_loss for lane in self.lanes)
         lanes_are_reliable = all(lane.is_reliable for lane in self.lanes)
         self.is_reliable = lanes_are_reliable and not (settings.duplication or settings.churn)
         """Whether no message can be lost, repeated or reordered, unless a fault is scheduled."""
@@ -53,10 +65,23 @@ class Links:
         links.is_reliable = True
         return links
 
+    def slowest_sending(self) -> list[Lane]:
+        """Return for each lane the worst way in which its transmitter sends anything."""
+        served: defaultdict[int, list[Lane]] = defaultdict(list)
+        for transmitter, lane in zip(self.transmitters, self.lanes, strict=True):
+            served[transmitter].append(lane)
+        sending = {transmitter: Lane.at_once(lanes) for transmitter, lanes in served.items()}
+        return [sending[transmitter] for transmitter in self.transmitters]
+
     def link(self, a: str, b: str) -> int | None:
         """Return the link between two nodes, if there is one."""
         lane = self._lane_between.get((self.nodes[a], self.nodes[b]))
         return None if lane is None else link_of(lane)
+
+    def lanes_by_name(self) -> dict[str, int]:
+        """Return the lanes under the names that a route gives them, as in `a>b`."""
+        names = list(self.nodes)
+        return {f"{names[a]}>{names[b]}": lane for (a, b), lane in self._lane_between.items()}
 
     def agent_latencies_ms(self) -> Floats:
         """Return the latency between each two agents, on the route that their messages take."""
@@ -91,9 +116,13 @@ class Links:
         direct = self._lane_between.get((source, target))
         if direct is not None and link_of(direct) not in cut:
             return [direct]
+        return self.quickest(source, target, cut) or self.route(sender, receiver)
+
+    def quickest(self, source: int, target: int, cut: frozenset[int]) -> list[int] | None:
+        """Return the quickest lanes from one node to another, if the links in `cut` leave any."""
         previous = self._tree(source, cut)
         if previous[target] < 0:
-            return self.route(sender, receiver)
+            return None
         nodes = [target]
         while nodes[-1] != source:
             nodes.append(int(previous[nodes[-1]]))
@@ -122,3 +151,13 @@ class Links:
         sources, targets = np.array(list(hops), dtype=np.int32).reshape(-1, 2).T
         costs = np.array([self.lanes[lane].latency_ms for lane in hops.values()]) + _HOP_COST_MS
         return csr_array((costs, (sources, targets)), shape=(len(self.nodes), len(self.nodes)))
+
+
+def _check_bursts(lane: Lane, tail: str, head: str) -> None:
+    """A link's own loss may meet the scenario's bursts, or the other way round."""
+    burst = lane.burst_messages
+    if burst and lane.loss > burst / (burst + 1):
+        raise InputError(
+            f"the link from {quoted(tail)} to {quoted(head)}: a loss of {lane.loss:g} is too high "
+            f"for bursts of {burst:g}; raise its burst_messages"
+        )

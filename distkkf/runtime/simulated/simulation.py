@@ -1,10 +1,6 @@
-"""One slot on SimPy: a process for each agent, and links with latency, bandwidth and queues.
+"""One slot on SimPy: a process for each agent. forwarding.py carries the messages between them.
 
-A lane, one direction of a link, sends one message at a time, first come first served. A router
-forwards a message once it has all of it. So a lane's whole queue is one number: the time at which
-it will be free.
-
-Each slot starts at time zero, on an idle network. An agent's own clock may start later.
+Each slot starts at time zero, with no message under way. An agent's own clock may start later.
 
 A message costs one SimPy event for each hop. A SimPy `Store` as an agent's inbox would add three,
 and loses messages when it is raced against a timer. So an agent's process waits once for an event,
@@ -14,17 +10,15 @@ messages and timers is then an event that is given this same list, and so resume
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from functools import partial
 from typing import Any
 
 import simpy
-from simpy import Timeout
 
 from distkkf.runtime.host import Host
-from distkkf.runtime.links.traffic import Drop, Route
+from distkkf.runtime.simulated.forwarding import Callbacks, Radios, Wires
 
-Packet = tuple[int, bytes, int]  # sender, message, wire bytes
 Process = Generator[simpy.Event, Any, None]
 
 
@@ -34,15 +28,15 @@ class Simulation:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._faults = host.faults
-        self._lanes = host.deployment.links.lanes
-        self._free_at_ms = [0.0] * len(self._lanes)
         self._env = simpy.Environment()
         # What a process waits for after its first wait. It never fires, and keeps no callbacks.
         self._never = self._env.event()
         self._never.callbacks = deque(maxlen=0)  # type: ignore[assignment]
         # By agent: the callbacks of its messages and timers. One that is down has no process.
-        self._on_arrival: list[list[Callable[[Any], None]]]
+        self._on_arrival: list[Callbacks]
         self._on_arrival = [[partial(self._deliver_directly, me)] for me in host.agents]
+        medium = Radios if host.deployment.links.is_broadcast else Wires
+        self._network = medium(host, self._env, self._on_arrival)
         self._failure: BaseException | None = None
 
     def run(self) -> None:
@@ -53,6 +47,7 @@ class Simulation:
         self._env.run()
         # The processes would wait for ever. Letting go of them frees the slot's memory at once.
         self._let_go()
+        self._network.close()
         if self._failure:
             raise self._failure
 
@@ -66,6 +61,7 @@ class Simulation:
         host = self._host
         session = host.sessions[me]
         outbox = session.outbox
+        forward = self._network.forward
         work_ms = host.deployment.link_settings.compute_ms + self._faults.now.delay_ms.get(me, 0.0)
         start_ms = host.starts_ms[me]
         now_ms = start_ms
@@ -79,9 +75,9 @@ class Simulation:
                     routes, wire_bytes = host.launch(me, outgoing, now_ms)
                     packet = (me, outgoing[1], wire_bytes)
                     if work_ms:
-                        self._forward_after(work_ms, packet, routes)
+                        self._network.forward_after(work_ms, packet, routes)
                     else:
-                        self._forward(packet, routes, now_ms)
+                        forward(packet, routes, now_ms)
                 outbox.clear()
                 if session.wake_at_ms < timer_ms:
                     timer_ms = session.wake_at_ms
@@ -114,44 +110,6 @@ class Simulation:
             early.append(packet)
         for packet in early:
             env.timeout(0, packet).callbacks = self._on_arrival[me]
-
-    def _forward(self, packet: Packet, routes: list[Route], now_ms: float) -> None:
-        """Put a copy of the packet on the first lane of each route."""
-        sender, message, wire_bytes = packet
-        free_at_ms = self._free_at_ms
-        faults = self._faults
-        for receiver, lanes, drop in routes:
-            if not lanes:
-                assert drop
-                self._host.drop(sender, receiver, message, wire_bytes, drop, now_ms)
-                continue
-            number = lanes[0]
-            lane = self._lanes[number]
-            start_ms = free_at_ms[number]
-            if start_ms <= now_ms:
-                start_ms = now_ms
-            elif lane.overflows(start_ms - now_ms, wire_bytes):
-                self._host.ledger.spared(sender, lanes, wire_bytes)
-                overflow = Drop("queue", number)
-                self._host.drop(sender, receiver, message, wire_bytes, overflow, now_ms)
-                continue
-            sent_ms = start_ms + wire_bytes * lane.ms_per_byte
-            free_at_ms[number] = sent_ms
-            arrival_ms = sent_ms + lane.latency_ms
-            if lane.jitter_ms:
-                sending_ms = sent_ms - start_ms
-                arrival_ms = faults.jittered_ms(sender, receiver, number, arrival_ms, sending_ms)
-            if len(lanes) > 1 or drop:
-                onward = [Route(receiver, lanes[1:], drop)]
-                self._forward_after(arrival_ms - now_ms, packet, onward)
-                continue
-            if lane.reordering:
-                arrival_ms += faults.held_back_ms(sender, receiver, number, arrival_ms - now_ms)
-            Timeout(self._env, arrival_ms - now_ms, packet).callbacks = self._on_arrival[receiver]
-
-    def _forward_after(self, delay_ms: float, packet: Packet, routes: list[Route]) -> None:
-        event = self._env.timeout(delay_ms)
-        event.callbacks.append(lambda _: self._forward(packet, routes, self._env.now))
 
     def _deliver_directly(self, receiver: int, event: simpy.Event) -> None:
         """For an agent that has no process."""

@@ -153,7 +153,7 @@ class EpidemicNode(Node):
 
     def _new_contact(self, peer: int, grid: Mask) -> Contact:
         assert self.knowledge.pacing
-        round_trip_ms = 2 * float(self.graph.latency_ms[self.me, peer])
+        round_trip_ms = self.graph.round_trip_ms(self.me, peer)
         return Contact(round_trip_ms, self.knowledge.pacing, self.options.back_off, grid)
 
     def _take(self, window: Window, sender: int, data: bytes, now_ms: float) -> None:

@@ -51,10 +51,12 @@ class Exchange:
         while self._hop < min(hops, self.graph.diameter):
             self._hop += 1
             self.rounds += 1
+            bodies = {}
             for peer in self.mailbox.neighbours:
                 places = self._passed(self.me, peer)
                 if len(places):
-                    self.mailbox.send([peer], self._as_floats(self.values_ms[places]))
+                    bodies[peer] = self._as_floats(self.values_ms[places])
+            self._send_each(bodies)
             for peer in self.mailbox.neighbours:
                 places = self._passed(peer, self.me)
                 if len(places):
@@ -106,10 +108,14 @@ class Exchange:
         self._checksum_bytes = 0
         return vectors
 
-    def _swap_at_once(self, bodies: dict[int, bytes]) -> Conversation[dict[int, bytes]]:
-        self.rounds += 1
+    def _send_each(self, bodies: dict[int, bytes]) -> None:
+        """Equal bodies go as one message to several peers, which a broadcast sends once."""
         for body, receivers in groupby(bodies, bodies.__getitem__):
             self.mailbox.send(list(receivers), body)
+
+    def _swap_at_once(self, bodies: dict[int, bytes]) -> Conversation[dict[int, bytes]]:
+        self.rounds += 1
+        self._send_each(bodies)
         replies = yield Wait.EACH
         return dict(zip(bodies, replies, strict=True))
 
@@ -125,10 +131,9 @@ class Exchange:
         replies = {}
         known = dict.fromkeys(bodies, 0)  # the news that each peer has told it
 
-        def tell(peer: int) -> None:
+        def with_news(peer: int) -> bytes:
             news = self.news & ~known[peer]
-            tail = news.to_bytes((news.bit_length() + 7) // 8, "little")
-            self.mailbox.send([peer], bodies[peer] + tail)
+            return bodies[peer] + news.to_bytes((news.bit_length() + 7) // 8, "little")
 
         def hear(peer: int) -> Conversation[None]:
             message = yield peer
@@ -137,15 +142,13 @@ class Exchange:
             self.news |= known[peer]
 
         self.rounds += 2 * self.graph.depth
-        for peer in others:
-            self.mailbox.send([peer], bodies[peer])
+        self._send_each({peer: bodies[peer] for peer in others})
         for peer in children:
             yield from hear(peer)
         if parent is not None:
-            tell(parent)
+            self.mailbox.send([parent], with_news(parent))
             yield from hear(parent)
-        for peer in children:
-            tell(peer)
+        self._send_each({peer: with_news(peer) for peer in children})
         for peer in others:
             yield from hear(peer)
         return replies
