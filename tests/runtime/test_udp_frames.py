@@ -67,6 +67,17 @@ def test_the_pieces_of_several_tries_add_up(loss, most_tries):
         assert tries <= most_tries
 
 
+def test_the_try_that_completes_a_message_gives_it_its_header():
+    """Its time stamp tells the sender the round trip."""
+    message = MODEL[:7000]
+    for lost in range(5):
+        sender, receiver = framer(), framer()
+        first = list(sender.datagrams(b"first" + message))
+        del first[lost]
+        got = taken(receiver, [*first, *sender.datagrams(b"again" + message)])
+        assert got[0] == b"again" + message
+
+
 def test_a_buffer_that_always_drops_the_end_of_a_burst_stalls_nothing():
     assert tries_to_arrive(lambda sent: sent[:25]) <= 8
 

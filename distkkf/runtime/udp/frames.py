@@ -61,11 +61,13 @@ class Framer:
         if pieces > _MOST_PIECES:
             raise RunError(f"a message of {len(message):,} bytes is too long for the udp backend")
         digest = blake2s(message[size:], digest_size=_DIGEST_BYTES).digest()
-        # A full buffer drops the end of a burst, so each try starts at another piece. Steps of the
-        # golden ratio spread those starts evenly.
+        # The header goes first. A repeat that completed a message before its own header came would
+        # return an earlier try's time stamp, and its sender would take the round trip to be longer.
+        # A full buffer drops the end of a burst, so each try then goes on at another piece. Steps
+        # of the golden ratio spread those starts evenly.
         tries = self._sent / pieces
-        first = int(tries * _GOLDEN_RATIO % 1 * pieces)
-        for piece in (*range(first, pieces), *range(first)):
+        second = 1 + int(tries * _GOLDEN_RATIO % 1 * (pieces - 1))
+        for piece in (0, *range(second, pieces), *range(1, second)):
             body = digest + message[piece * size : (piece + 1) * size]
             yield self._datagram(piece, pieces, body)
 
