@@ -44,7 +44,8 @@ def _run(arguments: Namespace) -> bool:
     from distkkf.cli.job import one_job
     from distkkf.experiment.checkpoints import Checkpointer, was_acknowledged
     from distkkf.experiment.run import Run
-    from distkkf.report.verdict import error_table, verdict
+    from distkkf.report.accuracy_lines import error_table
+    from distkkf.report.verdict import verdict
     from distkkf.results.folder import CHECKPOINT, REPORT, new_folder
     from distkkf.runtime.interrupt import stop_on_signal
     from distkkf.runtime.mpi.driver import host_agents
@@ -87,7 +88,7 @@ def _run(arguments: Namespace) -> bool:
                 result = run.execute(progress, saver)
         job.close()
         folder, summary = saver.folder, result.summary
-        say(["", *(f"{topic:<12}{text}" for topic, text in verdict(result))])
+        say(["", *(f"{topic:<12}{text}" for topic, text in verdict(result, folder.path))])
         if errors := error_table(result):
             say(["", *errors.aligned(), ""])
         say(*([text for text in summary[key] if text not in said] for key in ("notes", "warnings")))

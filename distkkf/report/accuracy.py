@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from distkkf.report.accuracy_lines import predictor_name
 from distkkf.report.path_series import Series, series_figure
 from distkkf.report.scales import count_along_x, finite, fit_scale
 from distkkf.report.style import BLUE, COLOURS, INK, Chart, new_figure, panels_across, plot_label
-from distkkf.report.verdict import PREDICTORS
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.folder import PATHS_FIGURE
 from distkkf.results.run import RunRecord
 from distkkf.support.arrays import Ints
+from distkkf.support.text import figure
 
 _MOST_POINTS = 60
 _MOST_METRICS = 6
@@ -39,6 +41,7 @@ def errors_chart(result: RunRecord) -> Chart | None:
     if not errors_ms2:
         return None
 
+    terms = Terms.of(result)
     block_slots = math.ceil(len(slots) / _MOST_POINTS)
     is_wide = panels_across() > 1
     picture = new_figure(2.7 if is_wide else 3.4)
@@ -48,7 +51,7 @@ def errors_chart(result: RunRecord) -> Chart | None:
     for name, values in errors_ms2.items():
         look = _LOOKS.get(name) or {"color": next(other_colours), "linewidth": 0.8}
         nmspe = q.NMSPE.member(name)
-        label = f"{PREDICTORS.get(name, name)}: {nmspe.number(nmspe.of(summary))}"
+        label = f"{predictor_name(name, terms)}: {nmspe.number(nmspe.of(summary))}"
         means_ms2 = _block_means(values, block_slots)
         marker = "." if len(finite(means_ms2)) < 10 else None
         axes.plot(_block_means(slots, block_slots), means_ms2, marker=marker, label=label, **look)
@@ -58,15 +61,15 @@ def errors_chart(result: RunRecord) -> Chart | None:
         axes.vlines(fits, 0, 1, transform=axes.get_xaxis_transform(), **look)
     count_along_x(axes, "slot", slots[0], slots[-1])
     fit_scale(axes, "y", drawn_ms2)
-    axes.set_ylabel(q.NMSPE.axis_label)
+    axes.set_ylabel(plot_label(terms.worded(q.NMSPE).axis_label, 40))
     axes.grid(axis="y")
     where: Any = "outside right center" if is_wide else "outside upper left"
     columns = 1 if is_wide else 2
     picture.legend(loc=where, ncols=columns, title="over the scored slots", alignment="left")
 
     caption = (
-        "NMSPE is the mean squared error on the paths that were not probed. “Distributed” is the "
-        "agents' own; the others get the same probes in one place."
+        f"NMSPE is the mean squared error on the {terms.row}s that were not {terms.probed}. "
+        f"“Distributed” is the agents' own; the others get the same {terms.probe}s in one place."
     )
     training_slots = q.TRAINING_SLOTS.of(summary)
     if slots[0] < training_slots:
@@ -99,12 +102,13 @@ def paths_chart(result: RunRecord) -> Chart | None:
 
     panels = [_series(result, rows, path, remark) for path, remark in remarks.items()]
     stride = q.SLOT_STRIDE.of(result.summary)
-    picture = series_figure(panels, stride, is_dated=False, estimate_label="centralized estimate")
+    terms = Terms.of(result)
+    picture = series_figure(panels, stride, False, "centralized estimate", terms)
     caption = (
-        "The centralized filter's estimates and intervals, not the agents'. The paths are picked "
-        f"by their {measure} in the slots shown, which are the last of the run."
+        f"The centralized filter's estimates and intervals, not the agents'. The {terms.row}s are "
+        f"picked by their {measure} in the slots shown, which are the last of the run."
     )
-    return Chart(PATHS_FIGURE, "Paths over time", caption, picture)
+    return Chart(PATHS_FIGURE, f"{terms.row.capitalize()}s over time", caption, picture)
 
 
 def _series(result: RunRecord, rows: Ints, path: int, remark: str) -> Series:
@@ -131,25 +135,32 @@ def _series(result: RunRecord, rows: Ints, path: int, remark: str) -> Series:
     )
 
 
-def metrics_chart(result: RunRecord) -> Chart | None:
+def metrics_chart(result: RunRecord) -> Chart | str | None:
     """The values that a scheme's nodes recorded, slot by slot."""
     names = list(q.METRICS.of(result.summary))
     scored = result.slots["training"] == 0
     if not names or not scored.any():
         return None
+    columns = {name: result.slots[q.METRICS.member(name).name][scored] for name in names}
+    constant = [name for name, values in columns.items() if (values == values[0]).all()]
+    sentence = ", ".join(f"{name} is {figure(columns[name][0])}" for name in constant)
+    sentence = f"In every slot, {sentence}." if constant else ""
+    names = [name for name in names if name not in constant]
+    if not names:
+        return sentence
     shown = names[:_MOST_METRICS]
     slots = result.slots["slot"][scored]
     block_slots = math.ceil(len(slots) / _MOST_POINTS)
     picture = new_figure(0.5 + 1.3 * len(shown))
     for panel, name in enumerate(shown, 1):
         axes = picture.add_subplot(len(shown), 1, panel, title=plot_label(name, 48))
-        means = _block_means(result.slots[q.METRICS.member(name).name][scored], block_slots)
+        means = _block_means(columns[name], block_slots)
         axes.plot(_block_means(slots, block_slots), means, ".-", color=BLUE)
         is_lowest = panel == len(shown)
         count_along_x(axes, "slot" if is_lowest else "", slots[0], slots[-1])
         fit_scale(axes, "y", means)
         axes.grid(axis="y")
-    caption = "The mean over the agents of what their nodes recorded."
+    caption = f"The mean over the agents of what their nodes recorded. {sentence}".strip()
     if block_slots > 1:
         caption += f" Each point is the mean of {block_slots} slots."
     if len(shown) < len(names):

@@ -22,6 +22,7 @@ from distkkf.report.style import (
     panels_across,
     plot_label,
 )
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.schemes.report import Status
@@ -41,13 +42,20 @@ _MOST_COLUMNS = 400
 Extent = tuple[float, float, float, float]  # of an image: left, right, bottom, top
 
 
-def agents_chart(result: RunRecord) -> Chart | None:
+def agents_chart(result: RunRecord) -> Chart | str | None:
     """The share of agents available, above maps of agents × slots of state and deviation."""
     arrays = result.arrays
     summary = result.summary
     scored = arrays["slot"] >= q.TRAINING_SLOTS.of(summary)
     if not scored.any() or not (q.HAS_FAULTS.of(summary) or q.DEGRADED.of(summary)):
         return None
+    terms = Terms.of(result)
+    tolerance = terms.worded(q.TOLERANCE).text(summary)
+    is_near = (result.slots["deviation_ms"] <= q.TOLERANCE.of(summary))[
+        result.slots["training"] == 0
+    ]
+    if q.AVAILABILITY.of(summary) == 1 and is_near.all():
+        return f"In every slot, every agent was available and within {tolerance} of the reference."
     slots = arrays["slot"][scored]
     agents = arrays["agents"]
     stride = q.SLOT_STRIDE.of(summary)
@@ -66,7 +74,7 @@ def agents_chart(result: RunRecord) -> Chart | None:
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[0.8, map_in, map_in])
     _draw_availability(top, result)
     _draw_status(middle, status, extent)
-    _draw_deviation(figure, bottom, deviation_ms, q.TOLERANCE.of(summary), extent)
+    _draw_deviation(figure, bottom, deviation_ms, q.TOLERANCE.of(summary), extent, terms)
     for axes in middle, bottom:
         axes.set_ylim(len(agents) - 0.5, -0.5)
         if has_names:
@@ -123,6 +131,7 @@ def _draw_deviation(
     deviation_ms: Floats,
     tolerance_ms: float,
     extent: Extent,
+    terms: Terms,
 ) -> None:
     # The colours are logarithmic, and their scale always covers the tolerance.
     ticks = decades(np.append(finite(deviation_ms), [tolerance_ms / 10, tolerance_ms]))
@@ -131,5 +140,6 @@ def _draw_deviation(
         exponents, map_colours("magma_r"), vmin=ticks[0], vmax=ticks[-1], extent=extent
     )
     axes.set_title("(c) Deviation from the reference")
-    bar = figure.colorbar(image, ax=axes, label="deviation (ms)", pad=0.015, aspect=14)
+    label = plot_label(terms.label("deviation"), 40)
+    bar = figure.colorbar(image, ax=axes, label=label, pad=0.015, aspect=14)
     bar.set_ticks(ticks, labels=[power_of_ten(exponent) for exponent in ticks])

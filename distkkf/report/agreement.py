@@ -15,7 +15,9 @@ from distkkf.report.style import (
     Chart,
     legend_above,
     new_figure,
+    plot_label,
 )
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.scenario.schema import Fault
@@ -27,7 +29,7 @@ _MOST_MARKED_POINTS = 100
 _MOST_VECTOR_POINTS = 2000
 
 
-def deviation_chart(result: RunRecord) -> Chart | None:
+def deviation_chart(result: RunRecord) -> Chart | str | None:
     """The farthest agent's deviation in each slot, over the injected faults."""
     first_slot = result.scenario.first_agent_slot
     slots = result.slots["slot"][first_slot:]
@@ -35,10 +37,15 @@ def deviation_chart(result: RunRecord) -> Chart | None:
     judged_ms = result.slots["unflagged_deviation_ms"][first_slot:]
     if np.isnan(worst_ms).all():
         return None
-    figure = new_figure(2.4)
+    terms = Terms.of(result)
+    if (worst_ms == worst_ms[0]).all() and np.isfinite(worst_ms[0]) and not result.scenario.faults:
+        distance = terms.write(worst_ms[0])
+        return f"In every slot, the farthest agent was {distance} from the reference."
+    figure = new_figure(2.0)
     axes = figure.subplots()
     caption = (
-        "The largest distance of any running agent from the reference, on any unmeasured path."
+        "The largest distance of any running agent from the reference, on any unmeasured "
+        f"{terms.row}."
     )
     if np.array_equal(worst_ms, judged_ms, equal_nan=True):
         lines = [("all running agents", worst_ms, BLUE)]
@@ -78,7 +85,7 @@ def _finish_axes(axes: Axes, result: RunRecord, deviations_ms: np.ndarray) -> No
         axes.axhline(tolerance_ms, color=INK, linestyle="--", linewidth=0.7, label="tolerance")
         deviations_ms = np.append(deviations_ms, tolerance_ms)
     fit_scale(axes, "y", deviations_ms)
-    axes.set_ylabel("deviation (ms)")
+    axes.set_ylabel(plot_label(Terms.of(result).label("deviation"), 40))
     axes.grid(axis="y")
     legend_above(axes)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from distkkf.report.cost_lines import clock_of
 from distkkf.report.scales import finite, fit_linear, fit_scale
 from distkkf.report.style import BLUE, INK, RED, SKY, Chart, new_figure, panels_across, plot_label
 from distkkf.report.terms import Terms
@@ -50,6 +51,8 @@ def convergence_chart(result: RunRecord) -> Chart | None:
     costs += _bytes(curves, traced if is_sample else "all agents")
     costs += _time(curves, result)
 
+    terms = Terms.of(result)
+    y_label = plot_label(terms.label("deviation"), 40)
     is_wide = panels_across() > 1
     figure = new_figure(2.4 if is_wide else 0.5 + 1.6 * len(costs))
     shape = (1, len(costs)) if is_wide else (len(costs), 1)
@@ -67,15 +70,15 @@ def convergence_chart(result: RunRecord) -> Chart | None:
         if len(costs) > 1:
             axes.set_title(f"({letter})")
         if axes is panels[0] or not is_wide:
-            axes.set_ylabel(f"deviation (ms)\nonly {traced}" if is_sample else "deviation (ms)")
+            axes.set_ylabel(f"{y_label}\nonly {traced}" if is_sample else y_label)
     fit_scale(panels[0], "y", np.append(shown_ms, tolerance_ms) if is_judged else shown_ms)
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4 if is_wide else 2)
 
     caption = (
-        "The largest distance from the reference, over the unmeasured paths, that an agent's "
-        f"prediction would have had if it had stopped at each round: slot {curves.slot:,}, "
-        f"traced at {traced}."
+        f"The largest distance from the reference, over the unmeasured {terms.row}s, that an "
+        "agent's prediction would have had if it had stopped at each round: "
+        f"slot {curves.slot:,}, traced at {traced}."
     )
     if is_sample:
         caption += " Another agent may be farther; output.convergence_slots traces them all."
@@ -95,7 +98,7 @@ def _bytes(curves: Curves, whose: str) -> list[_Cost]:
 def _time(curves: Curves, result: RunRecord) -> list[_Cost]:
     if curves.time_ms is None or not finite(curves.time_ms).any():
         return []
-    clock = "simulated" if q.BACKEND.of(result.summary) == "simpy" else "wall-clock"
+    clock = clock_of(result.summary)
     return [_Cost(f"{clock} time (ms)", curves.time_ms.max(axis=0))]
 
 

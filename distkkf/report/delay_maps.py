@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from distkkf.report.scales import count_along_x, finite
 from distkkf.report.style import Chart, map_colours, new_figure, panels_across
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.support.arrays import Floats, Mask
@@ -32,7 +33,7 @@ def delay_chart(result: RunRecord) -> Chart | None:
     arrays = result.arrays
     summary = result.summary
     scored = np.flatnonzero(arrays["slot"] >= q.TRAINING_SLOTS.of(summary))
-    if not len(scored):
+    if not len(scored) or not Terms.of(result).is_delays:
         return None
     # Samples, since a mean over neighbouring cells would shrink the errors.
     row_step = math.ceil(len(scored) / _MOST_SLOTS)

@@ -1,6 +1,5 @@
 """The network, with the traffic on each link."""
 
-import networkx as nx
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import Bbox
 
+from distkkf.report.layout import node_positions
 from distkkf.report.style import GREY, INK, Chart, figure_width_in, plot_label
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
@@ -18,9 +18,8 @@ from distkkf.scenario.schema import Scenario
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.text import counted, size
 
-_EVEN_SHARE = 0.9  # if every link has this share of the busiest one's bytes, a map has one colour
+_EVEN_SHARE = 0.8  # if every link has this share of the busiest one's bytes, a map has one colour
 _MOST_LABELS = 60
-_MOST_NODES_FOR_KAMADA_KAWAI = 100
 _COLOUR_BAR_PT = 69.0
 _TALLEST_PT = 330.0
 _LOWEST_PT = 110.0
@@ -28,18 +27,22 @@ _MARGIN_PT = np.array([40.0, 16.0])
 _LABEL_PT = 6.5
 
 
-def network_chart(result: RunRecord) -> Chart | None:
-    """A map of the topology. It is left out if all links carry about the same, or are made up."""
+def network_chart(result: RunRecord) -> Chart | str | None:
+    """A map of the topology. A sentence does if all links carry about the same."""
     arrays = result.arrays
     slots_run = q.SCORED_SLOTS.of(result.summary)
     link_bytes = arrays["link_traffic_total"]
     is_even = (link_bytes >= _EVEN_SHARE * link_bytes.max(initial=0)).all()
-    if not slots_run or is_even or _is_made_up(result.scenario):
+    if not slots_run or not link_bytes.any() or _is_made_up(result.scenario):
         return None
+    if is_even:
+        least, most = (size(count / slots_run) for count in (link_bytes.min(), link_bytes.max()))
+        span = most if least == most else f"between {least} and {most}"
+        return f"Every link carries {span} in a mean slot, both directions together."
     nodes = arrays["nodes"]
     links = arrays["links"]
     width_pt = 72 * figure_width_in() - _COLOUR_BAR_PT
-    positions = _positions(arrays["node_positions"], links)
+    positions = node_positions(arrays)
     points, height_pt = _on_page(positions, width_pt)
     # The map's unit is the printer's point, so that labels can be placed before it is drawn.
     figure = Figure((figure_width_in(), height_pt / 72))
@@ -87,30 +90,6 @@ def _caption(result: RunRecord, slots_run: int) -> str:
     if unplaced := int(np.isnan(arrays["node_positions"]).any(axis=1).sum()):
         text += f"The input gives no position for {counted(unplaced, 'node')}."
     return text.strip()
-
-
-def _positions(given: Floats, links: Ints) -> Floats:
-    """Keep the positions that are given, and lay the other nodes out among them."""
-    known = np.isfinite(given).all(axis=1)
-    span = np.ptp(given[known], axis=0).max() if known.any() else 0.0
-    if span and known.all():
-        return given
-    graph = nx.empty_graph(len(given))
-    graph.add_edges_from(links.tolist())
-    if span:  # the known positions, scaled to the unit square, hold the springs
-        corner = given[known].min(axis=0)
-        fixed = {node: (given[node] - corner) / span for node in np.flatnonzero(known)}
-        spring_length = 0.3 / np.sqrt(len(given))
-        layout = nx.spring_layout(graph, spring_length, fixed, list(fixed), seed=0)
-        return np.array([layout[node] for node in graph])
-    if len(given) <= _MOST_NODES_FOR_KAMADA_KAWAI:
-        layout = nx.kamada_kawai_layout(graph)
-    else:
-        layout = nx.spring_layout(graph, pos=nx.spectral_layout(graph), iterations=20, seed=0)
-    positions = np.array([layout[node] for node in graph])
-    # A made-up layout has no north, so turn its long side along the page.
-    _, principal_axes = np.linalg.eigh(np.cov(positions.T, bias=True))  # the shorter one first
-    return positions @ principal_axes[:, ::-1]
 
 
 def _on_page(positions: Floats, width_pt: float) -> tuple[Floats, float]:

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from distkkf.report.style import BLUE, GREY, INK, RED, new_figure, panels_across, plot_label
+from distkkf.report.terms import Terms
 from distkkf.support.arrays import Floats
 
 MOST_SLOTS = 120  # that a panel resolves
+_DELAYS = Terms()
 _LAST_DATE_S = 2e11  # Matplotlib's dates end with the year 9999
 
 
@@ -32,17 +34,23 @@ class Series(NamedTuple):
 
 
 def series_figure(
-    panels: Sequence[Series], step: float, is_dated: bool, estimate_label: str = "estimate"
+    panels: Sequence[Series],
+    step: float,
+    is_dated: bool,
+    estimate_label: str = "estimate",
+    terms: Terms = _DELAYS,
 ) -> Figure:
     """Times are `step` apart. They are epoch seconds if `is_dated`, and else slots."""
     columns = min(len(panels), panels_across())
     rows = math.ceil(len(panels) / columns)
     figure = new_figure(0.3 + 1.8 * rows)
     for at, series in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, at + 1, ylabel="delay (ms)")
+        axes = figure.add_subplot(
+            rows, columns, at + 1, ylabel=plot_label(terms.label(terms.value), 30)
+        )
         axes.set_title(plot_label(series.name, 48 - len(series.remark)) + series.remark)
         fits_calendar = 0 <= series.times[0] <= series.times[-1] < _LAST_DATE_S
-        _draw(axes, series, step, is_dated and fits_calendar, estimate_label)
+        _draw(axes, series, step, is_dated and fits_calendar, estimate_label, terms)
     _add_shared_legend(figure)
     return figure
 
@@ -57,7 +65,9 @@ def _add_shared_legend(figure: Figure) -> None:
     figure.legend(by_label.values(), by_label.keys(), loc="outside upper left", ncols=columns)
 
 
-def _draw(axes: Axes, series: Series, step: float, is_dated: bool, estimate_label: str) -> None:
+def _draw(
+    axes: Axes, series: Series, step: float, is_dated: bool, estimate_label: str, terms: Terms
+) -> None:
     def on_axis(times: Any) -> Any:
         if not is_dated:
             return times
@@ -72,10 +82,11 @@ def _draw(axes: Axes, series: Series, step: float, is_dated: bool, estimate_labe
         edges, low_ms, high_ms, color=BLUE, alpha=0.22, linewidth=0, label="95 % interval"
     )
     axes.plot(edges, series.delay_ms.repeat(2), color=BLUE, linewidth=0.8, label=estimate_label)
-    axes.plot(on_axis(times), series.measured_ms, ".", color=INK, label="probe")
+    axes.plot(on_axis(times), series.measured_ms, ".", color=INK, label=terms.probe)
     if series.unprobed_ms is not None and np.isfinite(series.unprobed_ms).any():
         look: dict[str, Any] = {"color": GREY, "markersize": 2.5, "markeredgewidth": 0.6}
-        axes.plot(on_axis(times), series.unprobed_ms, "x", label="true, but not probed", **look)
+        label = f"true, but not {terms.probed}"
+        axes.plot(on_axis(times), series.unprobed_ms, "x", label=label, **look)
     for time in series.alarm_times:
         if times[0] <= time <= times[-1]:
             axes.axvline(on_axis(time), color=RED, linewidth=0.8, zorder=1, label="alarm")

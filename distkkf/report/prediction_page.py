@@ -6,7 +6,7 @@ import numpy as np
 
 from distkkf.prediction.findings import Findings
 from distkkf.prediction.stream import Call
-from distkkf.report.page import write_page
+from distkkf.report.page import named, write_page
 from distkkf.report.prediction_chart import paths_chart
 from distkkf.results.folder import Folder
 from distkkf.scenario.loading import to_toml
@@ -25,7 +25,7 @@ def write_prediction_report(findings: Findings, call: Call, folder: Folder) -> N
     write_page(
         folder,
         "prediction.html",
-        map(paths_chart, [findings]),  # lazily, so that it is drawn in the paper's style
+        named(map(paths_chart, [findings])),  # lazily, so that it is drawn in the paper's style
         tone=_tone(findings),
         headline=findings.headline,
         verdict=[],

@@ -13,7 +13,7 @@ import matplotlib.rcsetup
 import matplotlib.style
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, to_hex
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 from matplotlib.text import Text
@@ -24,6 +24,15 @@ from distkkf.support.text import place, printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#8c8c8c")
 BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, GREY = COLOURS
+
+PURPOSE_COLOURS = {
+    "values": BLUE,
+    "roll-call": GREEN,
+    "stopping": ORANGE,
+    "acknowledgement": "#b0b0b0",
+    "membership": PINK,
+    "state": SKY,
+}
 
 Style = Mapping[Any, Any]  # Matplotlib's settings
 
@@ -147,6 +156,12 @@ def freeze_layout(figure: Figure) -> None:
 def map_colours(name: str) -> Colormap:
     """Return a colour map in which NaN is grey. PDF viewers would smear a transparent cell."""
     return matplotlib.colormaps[name].with_extremes(bad=_NO_VALUE)
+
+
+def deviation_colours(shades: int) -> list[str]:
+    """Return colours from light, which is near the reference, to dark."""
+    colours = matplotlib.colormaps["magma_r"]
+    return [to_hex(colours(0.03 + 0.85 * at / (shades - 1))) for at in range(shades)]
 
 
 def legend_above(axes: Axes) -> None:

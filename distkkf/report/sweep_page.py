@@ -1,5 +1,6 @@
 """The report of a sweep."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +8,13 @@ import tomli_w
 
 from distkkf.report.comparison import entries_of, on_same_probes
 from distkkf.report.comparison_charts import comparison_charts
-from distkkf.report.page import write_page
+from distkkf.report.page import named, write_page
 from distkkf.report.picks import picks
-from distkkf.report.style import Style
+from distkkf.report.style import Chart, Style
 from distkkf.report.sweep_charts import sweep_charts
 from distkkf.report.sweep_tables import further_tables, main_table
+from distkkf.report.table import Line
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.cell import Standing
 from distkkf.results.declarations import Quantity
@@ -19,7 +22,7 @@ from distkkf.results.folder import Folder
 from distkkf.results.sweep_table import Sweep
 from distkkf.support.text import counted
 
-_MOST_ROWS = 500
+MOST_ROWS = 500
 _MOST_PROBLEMS = 20
 # The results whose range over all cells heads the page.
 _RANGES: dict[str, tuple[Quantity[Any], str]] = {  # by topic, with the words after the range
@@ -32,34 +35,32 @@ _RANGES: dict[str, tuple[Quantity[Any], str]] = {  # by topic, with the words af
 }
 
 
+def charts_of(sweep: Sweep) -> Iterator[Chart]:
+    return comparison_charts(sweep) if sweep.grid.presets else sweep_charts(sweep)
+
+
+def sweep_verdict(sweep: Sweep) -> list[Line]:
+    return _comparison_verdict(sweep) if sweep.grid.presets else _verdict(sweep)
+
+
 def write_sweep_report(sweep: Sweep, folder: Folder, style: Style | None = None) -> None:
-    tone, headline = _headline(sweep)
-    is_comparison = bool(sweep.grid.presets)
-    if is_comparison:
-        charts = comparison_charts(sweep)
-        verdict = _comparison_verdict(sweep)
-        advice = picks(sweep, Path())
-        if sweep.ok:
-            tone, headline = "plain", "What each scheme costs, and how well it predicts"
-    else:
-        charts = sweep_charts(sweep)
-        verdict = _verdict(sweep)
-        advice = []
+    tone, headline = sweep_headline(sweep)
     write_page(
         folder,
         "sweep.html",
-        charts,
+        named(charts_of(sweep)),
         style,
-        picks=advice,
+        terms=Terms.of(sweep),
+        picks=picks(sweep, Path()) if sweep.grid.presets else [],
         tone=tone,
         headline=headline,
-        verdict=verdict,
+        verdict=sweep_verdict(sweep),
         warnings=sweep.warnings(),
         notes=[],
         settings=main_table(sweep),
         further_tables=list(further_tables(sweep)),
         problems=sweep.problems(),
-        most_rows=_MOST_ROWS,
+        most_rows=MOST_ROWS,
         most_problems=_MOST_PROBLEMS,
         scenario=tomli_w.dumps(sweep.scenario) or "# every key has its default",
         versions=_versions(sweep),
@@ -72,8 +73,10 @@ def _versions(sweep: Sweep) -> list[tuple[str, str]]:
     return list(dict.fromkeys(pairs))
 
 
-def _headline(sweep: Sweep) -> tuple[str, str]:
+def sweep_headline(sweep: Sweep) -> tuple[str, str]:
     """Return the tone and the words for the worst thing that happened in any cell."""
+    if sweep.grid.presets and sweep.ok:
+        return "plain", "What each scheme costs, and how well it predicts"
     standings = {outcome.standing for outcome in sweep.outcomes}
     if Standing.FAILED in standings:
         return "bad", "Some cells failed"
@@ -95,12 +98,13 @@ def _headline(sweep: Sweep) -> tuple[str, str]:
     return "good", "Every cell finished, and none missed the tolerance"
 
 
-def _comparison_verdict(sweep: Sweep) -> list[tuple[str, str]]:
+def _comparison_verdict(sweep: Sweep) -> list[Line]:
+    terms = Terms.of(sweep)
     first = next((outcome for outcome in sweep.outcomes if outcome.figures), None)
     lines = []
     if first:
         sizes = [
-            f"{count.write(first.value(count))} {count.label}"
+            f"{count.write(first.value(count))} {terms.worded(count).label}"
             for count in (q.AGENTS, q.PATHS, q.SLOTS)
         ]
         training_slots = q.TRAINING_SLOTS.write(first.value(q.TRAINING_SLOTS))
@@ -108,7 +112,9 @@ def _comparison_verdict(sweep: Sweep) -> list[tuple[str, str]]:
         ranked = on_same_probes(entries_of(sweep))
         central_ms2 = ranked[0].cells.mean(q.CENTRALIZED_NMSPE) if ranked else None
         if central_ms2:
-            text += f"; the centralized NMSPE is {q.CENTRALIZED_NMSPE.write(central_ms2)}"
+            text += (
+                f"; the centralized NMSPE is {terms.worded(q.CENTRALIZED_NMSPE).write(central_ms2)}"
+            )
         lines.append(("Scenario", text))
     seeds = counted(len(sweep.grid.seeds), "seed")
     lines.append(("Cells", f"{sweep.tally()}; {seeds} for each entry"))

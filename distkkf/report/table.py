@@ -8,6 +8,8 @@ from rich.cells import cell_len
 
 from distkkf.support.text import printable
 
+Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
+
 _WIDEST_CELL = 48
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _IN_LATEX = {  # the characters that cannot stand for themselves

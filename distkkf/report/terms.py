@@ -7,6 +7,7 @@ from distkkf.results import quantities as q
 from distkkf.results.declarations import Group, Quantity
 from distkkf.results.run import RunRecord
 from distkkf.results.sweep_table import Sweep
+from distkkf.support.text import figure
 
 _Declared = TypeVar("_Declared", bound=Quantity[Any] | Group)
 _TIMES = (q.MEAN_TIME_TO_AGREE.name, q.MAX_TIME_TO_AGREE.name)  # in ms, whatever the values are in
@@ -35,6 +36,14 @@ class Terms(NamedTuple):
         if not self.unit:
             return ""
         return f"{self.unit}²" if self.unit.isalpha() else f"({self.unit})²"
+
+    @property
+    def is_delays(self) -> bool:
+        return self.row == "path"
+
+    def write(self, value: float) -> str:
+        """Write a value for a sentence, as in "0.25 ms"."""
+        return f"{figure(value)} {self.unit}".strip()
 
     def label(self, words: str) -> str:
         """Return the label of an axis of values."""

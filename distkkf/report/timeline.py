@@ -1,65 +1,110 @@
 """Every message of one slot, from its sender to its receiver, against time."""
 
+import math
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
-from distkkf.report.style import BLUE, GREY, RED, Chart, legend_above, new_figure, plot_label
+from distkkf.report.stalls import longest_stall, slowest_first
+from distkkf.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    PURPOSE_COLOURS,
+    RED,
+    Chart,
+    add_legend,
+    new_figure,
+    plot_label,
+)
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
 from distkkf.support.text import counted
+from distkkf.transport.labels import PURPOSES
 
-_MOST_MESSAGES = 1500
+_MOST_VECTOR_LINES = 6000
+_MOST_LINES = 20_000
+_MOST_DOTS = 600
 _MOST_NAMES = 30
 
 
 def timeline_chart(result: RunRecord) -> Chart | None:
-    """The first slot whose messages were logged, with a row for each agent."""
+    """The whole of the slowest slot whose messages were logged, with a row for each agent."""
     if not len(result.arrays.get("messages", ())):
         return None
     if q.BACKEND.of(result.summary) == "mpi":  # its messages have no times
         return None
-    messages = result.arrays["messages"]
+    logged = slowest_first(result)
+    every_message = result.arrays["messages"]
+    slot = logged[0].number if logged else every_message["slot"][0]
+    messages = every_message[every_message["slot"] == slot]
     agents = result.arrays["agents"]
-    slot = messages["slot"][0]
-    in_slot = messages[messages["slot"] == slot]
-    shown = in_slot[:_MOST_MESSAGES]
-    is_dropped = np.isnan(shown["arrived_ms"])
-    dropped = shown[is_dropped]
-    delivered = shown[~is_dropped]
+    is_dropped = np.isnan(messages["arrived_ms"])
+    dropped = messages[is_dropped]
+    stride = max(1, math.ceil((len(messages) - len(dropped)) / _MOST_LINES))
+    delivered = messages[~is_dropped][::stride]
+    is_crowded = len(delivered) + len(dropped) > _MOST_VECTOR_LINES
 
-    height_in = float(np.clip(0.16 * len(agents) + 0.9, 1.8, 5.5))
-    figure = new_figure(height_in)
+    figure = new_figure(float(np.clip(0.16 * len(agents) + 0.7, 1.6, 5.3)))
     axes = figure.subplots()
-    is_control = delivered["control"].astype(bool)
-    _draw_delivered(axes, delivered[is_control], "control", GREY)
-    _draw_delivered(axes, delivered[~is_control], "values", BLUE)
+    look: dict[str, Any]
+    for label, colour, chosen in _kinds(delivered, has_purposes=bool(logged)):
+        look = {"color": colour, "label": label, "rasterized": is_crowded}
+        _draw_delivered(axes, delivered[chosen], len(delivered) <= _MOST_DOTS, look)
     if len(dropped):
-        axes.plot(dropped["sent_ms"], dropped["source"], "x", color=RED, label="dropped")
-    axes.set(xlabel="time in the slot (ms)", ylim=(len(agents) - 0.5, -0.5))
+        look = {"color": RED, "markersize": 3, "markeredgewidth": 0.7, "rasterized": is_crowded}
+        axes.plot(dropped["sent_ms"], dropped["source"], "x", label="dropped", zorder=4, **look)
+    if logged and (stall := longest_stall(logged[0])):
+        look = {"color": RED, "alpha": 0.12, "linewidth": 0}
+        axes.axvspan(stall.start_ms, stall.end_ms, label="longest stall", **look)
+        copies = messages[stall.rows]
+        axes.scatter(copies["sent_ms"], copies["source"], 6, INK, zorder=5, label="its attempts")
+    end_ms = np.nanmax([messages["sent_ms"], messages["arrived_ms"]]) or 1
+    axes.set(xlabel="time in the slot (ms)", xlim=(-0.01 * end_ms, 1.01 * end_ms))
+    axes.set_ylim(len(agents) - 0.5, -0.5)
     if len(agents) <= _MOST_NAMES:
         axes.set_yticks(range(len(agents)), [plot_label(name, 20) for name in agents])
     else:
         axes.set_ylabel("agent")
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.grid(axis="y")
-    legend_above(axes)
+    add_legend(figure, *axes.get_legend_handles_labels())
 
     caption = (
-        f"Slot {slot:,} has {counted(len(in_slot), 'message')}. A line runs from the sender to "
-        "a dot at the receiver. A message that was dropped is a cross at its sender."
+        f"The whole of slot {slot}, which has {counted(len(messages), 'message')}. A line runs "
+        "from the sender to the receiver. A message that was dropped is a cross at its sender."
     )
-    if len(shown) < len(in_slot):
-        caption += f" The first {len(shown):,} are shown; messages.csv has all."
+    if stride > 1:
+        caption += f" Of those that arrived, one in {stride} is drawn; messages.csv has all."
+    if len(logged) > 1:
+        caption += f" It is the slowest of the {len(logged):,} logged slots."
     return Chart("messages", "The messages of one slot", caption, figure)
 
 
-def _draw_delivered(axes: Axes, messages: np.ndarray, label: str, colour: str) -> None:
+def _kinds(messages: NDArray[Any], has_purposes: bool) -> list[tuple[str, str, NDArray[Any]]]:
+    """Return each kind's name, its colour, and which messages are of it."""
+    if not has_purposes:
+        return [("values", BLUE, ~messages["control"]), ("control", GREY, messages["control"])]
+    return [
+        (name, colour, messages["purpose"] == PURPOSES.index(name))
+        for name, colour in PURPOSE_COLOURS.items()
+    ]
+
+
+def _draw_delivered(
+    axes: Axes, messages: NDArray[Any], with_dots: bool, look: dict[str, Any]
+) -> None:
+    """Draw them as one line with gaps, which is quicker and smaller than a line for each."""
     if not len(messages):
         return
-    starts = np.column_stack([messages["sent_ms"], messages["source"]])
-    ends = np.column_stack([messages["arrived_ms"], messages["target"]])
-    lines = np.stack([starts, ends], axis=1)
-    axes.add_collection(LineCollection(list(lines), colors=colour, lw=0.6, label=label))
-    axes.plot(messages["arrived_ms"], messages["target"], ".", color=colour, markersize=2.5)
+    gaps = np.full(len(messages), np.nan)
+    times_ms = np.column_stack([messages["sent_ms"], messages["arrived_ms"], gaps]).ravel()
+    agents = np.column_stack([messages["source"], messages["target"], gaps]).ravel()
+    if with_dots:
+        look |= {"marker": ".", "markersize": 2.5, "markevery": slice(1, None, 3)}
+    is_backdrop = look["label"] in ("acknowledgement", "membership", "control")
+    width_pt = 0.6 if with_dots else 0.35
+    axes.plot(times_ms, agents, linewidth=width_pt, zorder=2 if is_backdrop else 3, **look)

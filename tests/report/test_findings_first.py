@@ -71,7 +71,7 @@ def test_the_map_is_drawn_only_where_real_links_differ():
     uneven = {"consensus.protocol": "fusion", "slots": 3}
     assert network_chart(simulate(line(1, 2, 3), delays, paths, **uneven))
     assert network_chart(simulate(**uneven))
-    assert network_chart(simulate(slots=3)) is None  # ADMM loads all links alike
+    assert "Every link carries" in network_chart(simulate(slots=3))  # as ADMM loads all alike
     assert network_chart(simulate(None, delays, paths, **uneven)) is None
 
 

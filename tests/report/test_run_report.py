@@ -48,7 +48,13 @@ def test_the_page_is_self_contained_and_opens_with_the_verdict(saved):
     page = Page(saved)
     assert len(page.addresses) == len(page.figures)
     assert all(address.startswith("data:image/") for address in page.addresses)
-    assert page.text.index("OK: every agent") < page.text.index("Prediction error by slot")
+    in_order = (
+        "OK: every agent",
+        "Convergence by round",
+        "bytes by slot",
+        "Prediction error by slot",
+    )
+    assert sorted(in_order, key=page.text.index) == list(in_order)
     assert "crash ('b') in slots 1–2" in page.text
     assert 'protocol = "admm"' in page.text
 
@@ -102,7 +108,7 @@ def test_a_run_with_every_agent_down_claims_no_match(tmp_path):
     ],
 )
 def test_the_headline_follows_the_summary(tmp_path, monkeypatch, change, headline):
-    monkeypatch.setattr("distkkf.report.run_page._CHARTS", ())
+    monkeypatch.setattr("distkkf.report.run_page._CHARTS", {})
     result = simulate(line(1), slots=1)
     result.summary.update(change)
     assert headline in page_of(result, tmp_path).text

@@ -6,7 +6,8 @@ import pytest
 from running import ROOT, simulate
 
 import distkkf
-from distkkf.report.verdict import error_table, verdict
+from distkkf.report.accuracy_lines import error_table
+from distkkf.report.verdict import verdict
 from distkkf.results.cell import Outcome
 from distkkf.results.sweep_plan import load_sweep
 

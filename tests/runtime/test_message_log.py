@@ -75,10 +75,8 @@ def test_a_slot_by_hand(tmp_path):
     np.testing.assert_allclose(
         [[float(row["sent_ms"]), float(row["arrived_ms"])] for row in rows], times_ms
     )
-    segments = (
-        timeline_chart(distkkf.load_result(tmp_path)).figure.axes[0].collections[0].get_segments()
-    )
-    np.testing.assert_allclose(np.array(segments)[:, :, 0], times_ms)
+    [drawn] = timeline_chart(distkkf.load_result(tmp_path)).figure.axes[0].lines
+    np.testing.assert_allclose(drawn.get_xdata().reshape(-1, 3)[:, :2], times_ms)
 
     simulate(graph).save(tmp_path, overwrite=True)
     assert not (tmp_path / "messages.csv").exists()
