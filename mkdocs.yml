@@ -37,12 +37,14 @@ nav:
       - tutorials/2-your-own-filter.md
       - tutorials/3-your-own-pings.md
       - tutorials/4-your-own-admm.md
+      - tutorials/5-your-own-model.md
   - Guides:
       - predict.md
       - measurements.md
       - sweeps.md
       - faults.md
       - learning.md
+      - models.md
       - plugins.md
       - clusters.md
       - udp.md

@@ -8,10 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distkkf.api import Result, compare, load_result, run, sweep
+    from distkkf.api.functions import compare, run, simulate, sweep
+    from distkkf.api.results import Result, load_result
     from distkkf.consensus.averaging import Averaging
     from distkkf.consensus.protocol import Agreement, Protocol, Task
     from distkkf.consensus.registry import register_protocol
+    from distkkf.estimation.filter.kalman import Filter
+    from distkkf.estimation.filter.model import Model
     from distkkf.prediction.estimator import Estimator
     from distkkf.scenario.loading import load_scenario
     from distkkf.scenario.options import Options
@@ -26,7 +29,9 @@ __all__ = [
     "Agreement",
     "Averaging",
     "Estimator",
+    "Filter",
     "InputError",
+    "Model",
     "Node",
     "Options",
     "Protocol",
@@ -42,14 +47,18 @@ __all__ = [
     "register_protocol",
     "register_scheme",
     "run",
+    "simulate",
     "sweep",
 ]
 
 _HOMES = {
-    "api": ("Result", "compare", "load_result", "run", "sweep"),
+    "api.functions": ("compare", "run", "simulate", "sweep"),
+    "api.results": ("Result", "load_result"),
     "consensus.averaging": ("Averaging",),
     "consensus.protocol": ("Agreement", "Protocol", "Task"),
     "consensus.registry": ("register_protocol",),
+    "estimation.filter.kalman": ("Filter",),
+    "estimation.filter.model": ("Model",),
     "support.errors": ("InputError", "RunError"),
     "prediction.estimator": ("Estimator",),
     "scenario.loading": ("load_scenario",),

@@ -24,6 +24,7 @@ NAMES = (
     "paper",
     "learning",
     "deviation",
+    "tracking",
 )
 STUDIES = {name: import_module(f"studies.{name}") for name in NAMES}
 

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
 LINK = re.compile(r"(?<=\]\()(?!http)[^)#]+")
 # A class has more members than are public. Those that the manual names are.
-MANUAL = "python.md", "plugins.md"
+MANUAL = "python.md", "models.md", "plugins.md"
 
 
 def on_files(files, config):

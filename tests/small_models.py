@@ -44,8 +44,8 @@ def random_model(seed, paths=8, basis=None, damping=1.0):
         initial_covariance=4 * random_covariance(random, size),
         probe_noise_ms2=random.uniform(0.05, 0.5, paths),
         mean_ms=random.uniform(5, 50, paths),
-        damping=damping,
-        basis=basis,
+        transition=damping,
+        observation=basis,
     )
 
 

@@ -21,8 +21,8 @@ def random_structured_model(seed, routing=ROUTING):
         initial_covariance=4 * covariance(),
         probe_noise_ms2=random.uniform(0.05, 0.5, paths),
         mean_ms=random.uniform(5, 50, paths),
-        damping=random.uniform(0.5, 1, 2 * (links + paths)),
-        basis=structured_basis(routing),
+        transition=random.uniform(0.5, 1, 2 * (links + paths)),
+        observation=structured_basis(routing),
     )
 
 
@@ -37,11 +37,12 @@ def unpacked(model, covariance):
 
 
 def as_dense(model):
-    covariances = model.trend_noise, model.spatial_noise, model.initial_covariance
     return Model(
-        *(unpacked(model, covariance) for covariance in covariances),
-        model.probe_noise_ms2,
-        model.mean_ms,
-        model.damping,
-        model.basis,
+        trend_noise=unpacked(model, model.trend_noise),
+        spatial_noise=unpacked(model, model.spatial_noise),
+        initial_covariance=unpacked(model, model.initial_covariance),
+        probe_noise_ms2=model.probe_noise_ms2,
+        mean_ms=model.mean_ms,
+        transition=model.transition,
+        observation=model.observation,
     )

@@ -34,6 +34,10 @@ FILES = {
 }
 
 
+# `Model.save` and `Model.load` import this when they are called. No other import points up.
+UPWARD = ("distkkf.estimation.filter.model", "distkkf.results.model_file")
+
+
 def imports():
     """Every import of one file by another, also within functions and for type checking."""
     graph = nx.DiGraph()
@@ -48,6 +52,7 @@ def imports():
                 graph.add_edges_from(
                     (name, f) for f in (target, f"{target}.__init__") if f in FILES
                 )
+    graph.remove_edge(*UPWARD)
     return graph
 
 

@@ -8,10 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 from running import ROOT, TIME_LIMIT_S, environment
 
 PAGES = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+[NOTEBOOK] = [page for page in PAGES if page.stem == "5-your-own-model"]
 BREAK = "@@@"
 
 
@@ -21,20 +24,61 @@ def is_shown(line, output):
     return any(re.fullmatch(pattern, " ".join(printed.split())) for printed in output.splitlines())
 
 
+def blocks_of(page):
+    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text())
+
+
+def as_one_script(blocks):
+    """Join a notebook's cells in one file, which prints a break where an output is shown."""
+    python = [
+        f"print({BREAK!r})" if kind == "output" else code for kind, code in blocks if kind != "sh"
+    ]
+    commands = [code for kind, code in blocks if kind == "sh"]
+    return [f"python -c {shlex.quote(chr(10).join(python))}", *commands]
+
+
+@pytest.mark.slow
+def test_the_notebook_tutorial_runs_in_a_kernel(tmp_path, monkeypatch):
+    for name in "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR":
+        monkeypatch.setenv(name, str(tmp_path / name))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    cells, shown = [], {}
+    for language, code in blocks_of(NOTEBOOK):
+        if language == "python":
+            cells.append(nbformat.v4.new_code_cell(code))
+        elif language == "output":
+            shown[len(cells) - 1] = code.splitlines()
+    assert len([line for line in cells[0].source.splitlines() if line]) < 30
+
+    notebook = nbformat.v4.new_notebook(cells=cells)
+    NotebookClient(notebook, timeout=TIME_LIMIT_S).execute(cwd=str(tmp_path))
+
+    for number, lines in shown.items():
+        printed = "".join(output.get("text", "") for output in notebook.cells[number].outputs)
+        assert [line for line in lines if not is_shown(line, printed)] == [], printed
+    outputs = [output for cell in notebook.cells for output in cell.outputs]
+    assert [output for output in outputs if output.get("name") == "stderr"] == []
+    displayed = [output.data for output in outputs if "data" in output]
+    assert any("every agent is within" in data.get("text/html", "") for data in displayed)
+    assert any("image/png" in data for data in displayed)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 @pytest.mark.slow
 def test_a_tutorial_prints_what_it_shows(page, tmp_path):
     for folder in "scenarios", "docs/tutorials":
         shutil.copytree(ROOT / folder, tmp_path / folder)
     script, shown = [], []
-    for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text()):
+    for language, code in blocks_of(page):
         if language == "output":
             script.append(f"echo {BREAK}")
             shown.append(code.splitlines())
         elif language == "sh":
             script.append(code)
-        else:  # a file to save or to add to, whose first line names it
+        elif page != NOTEBOOK:  # a file to save or to add to, whose first line names it
             script.append(f"printf %s {shlex.quote(code)} >> {code.split()[1]}")
+    if page == NOTEBOOK:
+        script = as_one_script(blocks_of(page))
     done = subprocess.run(
         ["bash", "-ec", "\n".join(script)],
         cwd=tmp_path,

@@ -25,11 +25,12 @@ def execute(arguments: Namespace) -> bool:
     # On one BLAS thread, as in a run, the result repeats.
     with progress_bar("steps of the fit") as progress, threadpool_limits(1):
         experiment.prepare_model(progress)
-    stored = experiment.stored_model()
-    save_model(arguments.out, stored)
+    model = experiment.labelled_model()
+    assert model.training
+    save_model(arguments.out, model)
     say(
         [
-            f'Fitted "{method}" on {stored.training_slots:,} slots of {stored.training_paths:,} '
+            f'Fitted "{method}" on {model.training.slots:,} slots of {model.training.paths:,} '
             f"probes. To use it: --set model.file={arguments.out}"
         ]
     )

@@ -32,7 +32,7 @@ from distkkf.evaluation.scores import Scores
 from distkkf.scenario.schema import OutputSettings
 from distkkf.support.arrays import Floats, Ints, Mask
 
-_ALWAYS = ("kriging", "last_value", "mean", "ewma")
+_ALWAYS = ("last_value", "mean", "ewma")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class CentralSetup:
     """All that the central predictors know before the trace's first slot."""
 
     model: Model
-    routing: csr_array
+    routing: csr_array | None  # None if the model's rows are not paths
     ends: Ints  # of each path; only `output.baselines` need them
     output: OutputSettings
     earlier_ms: Floats  # slots × paths: what a model file holds from before the trace
@@ -86,8 +86,13 @@ class CentralScores(NamedTuple):
     others: dict[str, float]  # of intervals and forecasts
 
 
-def central_predictors(settings: OutputSettings) -> tuple[str, ...]:
-    return "centralized", "typical", *dict.fromkeys((*_ALWAYS, *settings.baselines))
+def central_predictors(setup: CentralSetup) -> tuple[str, ...]:
+    return "centralized", "typical", *_baseline_names(setup)
+
+
+def _baseline_names(setup: CentralSetup) -> list[str]:
+    on_routes = () if setup.routing is None else ("kriging",)
+    return list(dict.fromkeys((*on_routes, *_ALWAYS, *setup.output.baselines)))
 
 
 class Central:
@@ -96,7 +101,7 @@ class Central:
     def __init__(self, setup: CentralSetup) -> None:
         model, output = setup.model, setup.output
         self._baselines = _new_baselines(setup)
-        self._scores = Scores(central_predictors(output), output.forecast_slots or 0)
+        self._scores = Scores(central_predictors(setup), output.forecast_slots or 0, model)
         self._training_slots = setup.training_slots
         self._learning = setup.learning
         self._window: Window = {}
@@ -219,4 +224,4 @@ def _new_baselines(setup: CentralSetup) -> dict[str, Baseline]:
         "vivaldi": lambda: Vivaldi(ends[0], ends[1], training_slots),
         "factorisation": lambda: Factorisation(ends[0], ends[1], training_slots),
     }
-    return {name: makers[name]() for name in (*_ALWAYS, *setup.output.baselines)}
+    return {name: makers[name]() for name in _baseline_names(setup)}

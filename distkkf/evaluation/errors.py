@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from distkkf.estimation.filter.model import Model
 from distkkf.support.arrays import Floats
 
 # The median comes from a histogram. A bin is a float32 without its last ten bits, and so 0.012 %
@@ -18,7 +19,9 @@ _BATCH_BYTES = 2**15  # a few errors take nearly as long to bin as these many
 class Errors:
     """Sums for the mean errors, and a histogram for the median."""
 
-    def __init__(self) -> None:
+    def __init__(self, scale_ms: float = 1.0) -> None:
+        """The histogram counts in `scale_ms`, a power of two."""
+        self._scale_ms = scale_ms
         self._squares_ms2 = 0.0
         self._sizes_ms = 0.0
         self._scored = 0.0  # values of unmeasured paths
@@ -54,7 +57,7 @@ class Errors:
         }
 
     def _add_unbinned_to(self, weights: Floats) -> None:
-        sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms), _LARGEST_MS)
+        sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms) / self._scale_ms, _LARGEST_MS)
         bins = sizes_ms.astype(np.float32).view(np.int32) >> _DROPPED_BITS
         np.add.at(weights, np.maximum(bins - _FIRST_BIN, 0), self._unbinned_weight)
 
@@ -72,7 +75,15 @@ class Errors:
         half_a_bin = 1 << (_DROPPED_BITS - 1)
         bits = ((middle + _FIRST_BIN) << _DROPPED_BITS) + half_a_bin
         centres_ms = np.where(middle > 0, bits.astype(np.int32).view(np.float32), 0)
-        return float(np.mean(centres_ms, dtype=float))
+        return self._scale_ms * float(np.mean(centres_ms, dtype=float))
+
+
+def scale_of(model: Model) -> float:
+    """Return a power of two that is of the order of a model's errors, whatever its unit."""
+    if model.unit == "ms" and model.owners is None:
+        return 1.0
+    noise = np.sqrt(np.median(model.probe_noise_ms2[model.measurable]))
+    return 2.0 ** round(math.log2(noise))
 
 
 def _ratio(total: float, count: float) -> float:

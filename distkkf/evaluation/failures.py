@@ -91,7 +91,8 @@ class Explainer:
         """
         model = self._model
         variances_ms2 = model.path_variances(model.initial_covariance + model.spatial_noise)
-        ratio = max(float(variances_ms2.max() / model.probe_noise_ms2.min()), 1.0)
+        least_noise_ms2 = model.probe_noise_ms2[model.measurable].min()
+        ratio = max(float(variances_ms2.max() / least_noise_ms2), 1.0)
         if relative_error > np.finfo(float).eps * ratio:
             return ""
         return (

@@ -176,7 +176,8 @@ class Observer:
             self.recorder.put_final_deviations(result.log, by_agent)
 
         # Where all predict alike, one stands for all, which spares N × P numbers.
-        distinct = list(reports)[:1] if row["deviation_ms"] <= _ALIKE_MS else list(reports)
+        are_alike = row["deviation_ms"] <= _ALIKE_MS * self.scores.scale_ms
+        distinct = list(reports)[:1] if are_alike else list(reports)
         scores = self._agent_scores(reports, distinct, partitions, from_true.squared_ms2)
         row["nmspe_distributed"] = self.scores.score_agents(scores, slot.delays_ms, slot.measured)
         self.scores.score_trends(scores.trends, slot.delays_ms)

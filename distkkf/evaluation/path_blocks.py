@@ -74,7 +74,7 @@ class PathBlocks:
 
     def variances_ms2(self, central: DeferredFilter) -> Floats | None:
         """Return a filter's variance on each path, or None if the team cannot help with that."""
-        if not self._team or central.model is not self._model:
+        if not self._team or central.model is not self._model or not self._model.has_routes:
             return None
         step = central.state().step
         return step.variances_ms2(self._path_variances) if isinstance(step, DenseStep) else None

@@ -23,6 +23,7 @@ Shapes = dict[str, tuple[tuple[int, ...], Any]]  # name: (one slot's shape, its 
 _COUNTS = ("slot", "training", "measured", "agents_up", "agents_degraded", "overrun")
 TRAFFIC = (*TOTALS, "probe_bytes")
 _BUSIEST = ("busiest_link_bytes", "busiest_agent_bytes")
+_WHOLE_NUMBERS = (*_COUNTS, *TRAFFIC, *_BUSIEST)
 _FIGURES = ("rounds", "deviation_ms", "unflagged_deviation_ms", "side_deviation_ms", "agree_ms")
 
 
@@ -32,19 +33,28 @@ class Recorder:
     not_stored = ("_arrays",)  # in a checkpoint, as the partial result beside it has them
 
     def __init__(
-        self, scenario: Scenario, paths: int, agents: int, links: int, predictors: Iterable[str]
+        self,
+        scenario: Scenario,
+        paths: int,
+        agents: int,
+        links: int,
+        predictors: Iterable[str],
+        slot_by_slot: bool = False,
     ) -> None:
+        """If it goes `slot_by_slot`, it has room for one, which `hand_over` must take away."""
         shapes = _shapes(scenario, paths, agents, links)
-        self.stride = _stride(scenario, shapes)
+        self.stride = 1 if slot_by_slot else _stride(scenario, shapes)
         self.slots_done = 0
+        self._slots_handed_over = 0
         self.agent_totals = np.zeros((agents, len(BY_AGENT)), dtype=np.int64)
         self.link_totals = np.zeros(links, dtype=np.int64)
         self._deadline_ms = scenario.deadline_ms
         self._probe_bytes = scenario.probing.bytes
-        rows = math.ceil((scenario.slots or 0) / self.stride)
+        rows = 1 if slot_by_slot else math.ceil((scenario.slots or 0) / self.stride)
         self._arrays = {
             name: np.full((rows, *shape), blank) for name, (shape, blank) in shapes.items()
         }
+        self._blanks = {name: blank for name, (_, blank) in shapes.items()}
         self._traced_slot = traced_slot(scenario)
         self._convergence: dict[str, NDArray[Any]] = {}  # of that slot
         self._convergence_slots = scenario.output.convergence_slots
@@ -69,6 +79,25 @@ class Recorder:
     def keeps_predictions(self) -> bool:
         return self.keeps_slot and "predicted" in self._arrays
 
+    @property
+    def _slots_held(self) -> int:
+        return self.slots_done - self._slots_handed_over
+
+    def hand_over(self) -> tuple[dict[str, float], dict[str, NDArray[Any]]]:
+        """Return the one slot that it holds, as its row of the table and its arrays. Forget it."""
+        row = {name: column.pop() for name, column in self._columns.items()}
+        row |= {name: int(row[name]) for name in _WHOLE_NUMBERS}
+        arrays = {}
+        for name, values in self._arrays.items():
+            arrays[name] = values[0].copy()
+            values.fill(self._blanks[name])
+        for name, parts in (self._logs | {TABLE: self._rounds}).items():
+            if len(parts) > 1:  # the first part is empty
+                arrays[name] = np.concatenate(parts)
+                del parts[1:]
+        self._slots_handed_over += 1
+        return row, arrays
+
     def refill(self, blank: "Recorder", arrays: dict[str, NDArray[Any]]) -> None:
         """After a checkpoint: take a new recorder's arrays, and fill in the rows so far."""
         self._arrays = blank._arrays
@@ -79,12 +108,12 @@ class Recorder:
     def put(self, **rows: object) -> None:
         if self.keeps_slot:
             for name, row in rows.items():
-                self._arrays[name][self.slots_done // self.stride] = row
+                self._arrays[name][self._slots_held // self.stride] = row
 
     def put_by_agent(self, agents: list[int], **rows: object) -> None:
         if self.keeps_slot:
             for name, row in rows.items():
-                self._arrays[name][self.slots_done // self.stride, agents] = row
+                self._arrays[name][self._slots_held // self.stride, agents] = row
 
     def put_convergence(self, rows: NDArray[Any]) -> None:
         """Take the rounds that were traced in this slot, if any."""
@@ -120,16 +149,15 @@ class Recorder:
         for name in row:
             if name not in self._columns:  # a node has recorded a new measure of its own
                 self._blank_row[name] = np.nan
-                self._columns[name] = array("d", [np.nan] * self.slots_done)
+                self._columns[name] = array("d", [np.nan] * self._slots_held)
         for name, value in (self._blank_row | {"slot": self.slots_done} | row).items():
             self._columns[name].append(float(value))
         self.slots_done += 1
 
     def table(self) -> dict[str, NDArray[Any]]:
         """Return the columns of slots.csv."""
-        whole = (*_COUNTS, *TRAFFIC, *_BUSIEST)
         return {
-            name: np.array(column[: self.slots_done], dtype=np.int64 if name in whole else float)
+            name: np.array(column[: self.slots_done], np.int64 if name in _WHOLE_NUMBERS else float)
             for name, column in self._columns.items()
         }
 

@@ -100,5 +100,5 @@ class Reference:
 def _twin_after(
     before: DeferredFilter, probes: Ints, values_ms: Floats, added_noise_ms2: Floats | float = 0.0
 ) -> DeferredFilter:
-    kkf = Filter(before.model, keeps_steps=True)
+    kkf = Filter(before.model)
     return DeferredFilter.at(kkf.advance(before.state(), probes, values_ms, added_noise_ms2))

@@ -8,7 +8,7 @@ import numpy as np
 
 from distkkf.estimation.filter.kalman import forecast_ms
 from distkkf.estimation.filter.model import Model
-from distkkf.evaluation.errors import Errors
+from distkkf.evaluation.errors import Errors, scale_of
 from distkkf.support.arrays import Floats, Mask
 
 _Z_95 = 1.959964
@@ -48,7 +48,8 @@ class Means:
 class Scores:
     """The errors of some predictors, and the other scores that go with them."""
 
-    def __init__(self, predictors: Iterable[str], slots_ahead: int) -> None:
+    def __init__(self, predictors: Iterable[str], slots_ahead: int, model: Model) -> None:
+        self.scale_ms = scale_of(model)
         self.predictors = tuple(predictors)
         self.slots_ahead = slots_ahead
         self.restart()
@@ -57,7 +58,7 @@ class Scores:
         """Forget the scores so far, which are those of training slots."""
         self.others = Means()  # of intervals and forecasts
         self.metrics = Means()  # what the nodes recorded
-        self._errors = {name: Errors() for name in self.predictors}
+        self._errors = {name: Errors(self.scale_ms) for name in self.predictors}
         self._forecasts: deque[Any] = deque()
 
     def measures(self) -> dict[str, dict[str, float]]:

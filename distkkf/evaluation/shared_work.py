@@ -38,7 +38,7 @@ class SharedWork:
         """Return `fit()`, unless the last fit had the same `inputs`."""
         if not self.is_on:
             return fit()
-        key = _digest(inputs)
+        key = content_digest(inputs)
         if self._last_fit is None or self._last_fit[0] != key:
             self._last_fit = None  # a model can be large
             self._last_fit = key, fit()
@@ -49,7 +49,7 @@ class SharedWork:
         """Return the size of a model as agents send it, which takes long to compress."""
         if not self.is_on:
             return len(Fit(model).to_bytes())
-        key = _digest(model)
+        key = content_digest(model)
         if key not in self._model_bytes:
             self._model_bytes[key] = len(Fit(model).to_bytes())
             self.additions += 1
@@ -61,7 +61,7 @@ class SharedWork:
             return Central(setup)
         # This only picks a trace that is likely to fit. The run checks each slot against it.
         probes = scenario.model_dump_json(include={"seed", "slots", "probing", "faults"})
-        key = _digest((setup, scenario.first_agent_slot, probes))
+        key = content_digest((setup, scenario.first_agent_slot, probes))
         return TracedCentral(
             setup, self.traces.get(key), partial(self._keep, key), self._budget_bytes
         )
@@ -88,7 +88,7 @@ class _ByContent(pickle.Pickler):
         return NotImplemented
 
 
-def _digest(value: object) -> bytes:
+def content_digest(value: object) -> bytes:
     digest = hashlib.sha256()
     pickler = _ByContent(SimpleNamespace(write=digest.update))
     pickler.fast = True  # no references to what was written before

@@ -15,10 +15,10 @@ def has_faults(scenario: Scenario, links: Links) -> bool:
     return not links.is_reliable or is_scheduled or scenario.scheme.deadline_ms is not None
 
 
-def will_have_faults(scenario: Scenario) -> bool:
-    """The same, before a run has read its input."""
-    topology = scenario.network.topology
-    if topology is None or topology.startswith(generated.PREFIX):
+def will_have_faults(scenario: Scenario, given: nx.Graph | None = None) -> bool:
+    """The same, before a run has read its input. A `given` graph stands in for the topology."""
+    topology = scenario.network.topology if given is None else given
+    if topology is None or (isinstance(topology, str) and topology.startswith(generated.PREFIX)):
         # Such links have only the scenario's properties, so one stands for all.
         graph = nx.Graph([("a", "b", {"latency_ms": DEFAULT_LATENCY_MS})])
     else:

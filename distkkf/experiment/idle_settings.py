@@ -35,21 +35,35 @@ def idle_settings(given: Scenario, experiment: Experiment, backend: Backend) -> 
 def _of_data(experiment: Experiment) -> Iterator[Idle]:
     scenario, model = experiment.scenario, experiment.scenario.model
     neighbours = None if experiment.scheme.needs_centre else scenario.consensus.neighbours
-    if not (takes_degree(scenario.network.topology) or takes_degree(neighbours)):
+    topology = None if experiment.own.graph is not None else scenario.network.topology
+    if experiment.own.neighbours is not None:
+        neighbours = None
+    if not (takes_degree(topology) or takes_degree(neighbours)):
         yield "network", ["degree"], "on this topology"
     if experiment.is_synthetic:
         keys = ["file_pattern", "columns", "unit", "missing", "bin_s"]
         yield "delays", keys, "on synthetic delays"
-    if model.fit == "none" and not model.file:
+    if experiment.is_given_model:
+        yield from _of_given_model(experiment)
+    elif model.fit == "none":
         yield "model", ["training_slots", "training_paths"], "without model.fit or model.file"
     elif model.training == "central":
         yield "model", ["m0", "form"], "on a trained model"
         if experiment.is_synthetic:  # the other keys shape the delays
             return
         yield "model", ["gamma", "eta", "link_covariance"], "on a trained model of real delays"
-        if model.file or model.fit == "auto":
-            why = 'on real delays with model.fit = "auto" or model.file'
-            yield "model", ["sigma2", "damping"], why
+        if model.fit == "auto":
+            yield "model", ["sigma2", "damping"], 'on real delays with model.fit = "auto"'
+
+
+def _of_given_model(experiment: Experiment) -> Iterator[Idle]:
+    why = "on a model that the run is given"
+    yield "model", ["m0", "m0_path", "form"], why
+    if not experiment.training_slots:
+        yield "model", ["training_paths"], "without model.training_slots"
+    shapes_delays = experiment.is_synthetic and experiment.scenario.delays.source == "settings"
+    if not shapes_delays:
+        yield "model", ["gamma", "eta", "eta_path", "sigma2", "damping", "link_covariance"], why
 
 
 def _of_agents(experiment: Experiment) -> Iterator[Idle]:

@@ -1,7 +1,6 @@
 """Sets the agents up: who their neighbours are, and how long they wait for each other."""
 
 from copy import copy
-from dataclasses import replace
 
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
@@ -40,7 +39,7 @@ class Layout:
             most_paths = max(most_paths, scenario.model.training_paths or 0)
         timing = Timing(scenario, self.links, self.graph, most_paths, self._on_sockets)
         # The arrays are read-only. With objects of their own, agents cannot swap the reference's.
-        model = replace(experiment.model, basis=copy(experiment.model.basis))
+        model = experiment.model.altered(observation=copy(experiment.model.observation))
         knowledge = CommonKnowledge(
             model=model,
             seed=scenario.seed,
@@ -73,7 +72,7 @@ class Layout:
     def model_bytes(self, first_state: State) -> int | None:
         """Return the wire bytes of sending a centre's model and state down a tree."""
         experiment, links = self._experiment, self._experiment.scenario.links
-        if not (experiment.first_slot or experiment.scenario.model.file):
+        if not (experiment.first_slot or experiment.is_given_model):
             return None
         model_bytes = experiment.shared_work.model_bytes(experiment.model)
         state_bytes = len(SharedState(first_state).to_bytes(experiment.model))

@@ -42,7 +42,7 @@ def check_memory(experiment: Experiment, layout: Layout | None, ranks: int = 1) 
 def fitting_bytes(experiment: Experiment, ranks: int) -> Parts:
     settings = experiment.scenario.model
     paths, links = experiment.network.routing.shape
-    fit = "none" if settings.file else settings.fit
+    fit = "none" if experiment.is_given_model else settings.fit
     slots = experiment.training_slots
     probes = settings.training_paths or 0
     return {
@@ -71,7 +71,9 @@ def estimate_bytes(experiment: Experiment, layout: Layout, ranks: int) -> Parts:
         entries = packed_size(paths, experiment.structured_links)
         gain_columns = 1
         held = _STRUCTURED_SQUARES_HELD
-    elif scenario.model.file or scenario.model.fit != "none":
+    elif not experiment.network.has_paths:
+        filter_remedy = "give the model fewer coordinates"
+    elif experiment.is_given_model or scenario.model.fit != "none":
         filter_remedy = 'set model.fit = "none", so that the filter can run on links'
     elif size > links:
         filter_remedy = (

@@ -1,4 +1,4 @@
-"""Makes the neighbour graph that `consensus.neighbours` asks for."""
+"""Makes the neighbour graph that `consensus.neighbours` asks for, or that a caller passes."""
 
 from itertools import combinations, pairwise
 from pathlib import Path
@@ -7,8 +7,10 @@ import networkx as nx
 import numpy as np
 
 from distkkf.experiment.setup import Experiment
+from distkkf.inputs.overlay import overlay_pairs
 from distkkf.inputs.topology import ARCS, read_neighbour_pairs
 from distkkf.network import generated
+from distkkf.network.names import Pair
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import NEIGHBOUR_GRAPHS
 from distkkf.support.arrays import Floats
@@ -21,13 +23,17 @@ Pairs = list[tuple[int, int]]
 def neighbour_graph(experiment: Experiment) -> NeighbourGraph:
     settings = experiment.scenario.consensus
     latency_ms = experiment.links.agent_latencies_ms()
+    is_given = experiment.own.neighbours is not None
     if experiment.scheme.needs_centre:
+        if is_given:
+            experiment.warnings.append("neighbours= has no effect where all talk to a centre")
         return _star(experiment, latency_ms)
     edges = [(a, b) for a, b in _pairs(experiment, latency_ms) if a != b]
     graph = NeighbourGraph(range(len(latency_ms)), edges, latency_ms, directed=settings.directed)
     if not graph.is_connected():
         whom = "every agent to every other one-way" if settings.directed else "all agents"
-        raise InputError(f"{settings.neighbours}: these neighbours do not connect {whom}")
+        origin = "neighbours" if is_given else settings.neighbours
+        raise InputError(f"{origin}: these neighbours do not connect {whom}")
     return graph
 
 
@@ -45,6 +51,9 @@ def _star(experiment: Experiment, latency_ms: Floats) -> NeighbourGraph:
 
 def _pairs(experiment: Experiment, latency_ms: Floats) -> Pairs:
     settings = experiment.scenario.consensus
+    if (given := experiment.own.neighbours) is not None:
+        pairs = overlay_pairs(given, experiment.warnings, settings.directed)
+        return _numbered(experiment, pairs, "neighbours")
     match settings.neighbours:
         case "physical" if settings.directed:
             return _directed_links(experiment)
@@ -82,11 +91,15 @@ def _read_pairs(experiment: Experiment, file: Path) -> Pairs:
             f"consensus.neighbours: {str(file)!r} is neither a file nor one of "
             f"{', '.join(NEIGHBOUR_GRAPHS)}, generated/KIND{suggest(file.name, NEIGHBOUR_GRAPHS)}"
         )
-    number = _numbers(experiment)
     pairs = read_neighbour_pairs(file, experiment.warnings, experiment.scenario.consensus.directed)
+    return _numbered(experiment, pairs, str(file))
+
+
+def _numbered(experiment: Experiment, pairs: list[Pair], origin: str) -> Pairs:
+    number = _numbers(experiment)
     if unknown := {name for pair in pairs for name in pair} - number.keys():
         name = min(unknown)
-        raise InputError(f"{file}: {name!r} is not an agent{suggest(name, number)}")
+        raise InputError(f"{origin}: {name!r} is not an agent{suggest(name, number)}")
     return [(number[a], number[b]) for a, b in pairs]
 
 

@@ -14,8 +14,10 @@ from distkkf.experiment.setup import Experiment
 from distkkf.runtime.mpi.team import Team
 
 
-def new_observer(experiment: Experiment, layout: Layout, team: Team | None) -> Observer:
-    """`team` are the ranks that can take a share of its work."""
+def new_observer(
+    experiment: Experiment, layout: Layout, team: Team | None, slot_by_slot: bool = False
+) -> Observer:
+    """`team` are the ranks that can take a share of its work. `slot_by_slot` is the recorder's."""
     scenario, scheme, model = experiment.scenario, experiment.scheme, experiment.model
     agents = experiment.network.agents
     shared_work = experiment.shared_work
@@ -23,14 +25,16 @@ def new_observer(experiment: Experiment, layout: Layout, team: Team | None) -> O
     reference = Reference(
         experiment.probe_plan, scheme, checker, experiment.learning, defers=shared_work.is_on
     )
-    predictors = ["distributed", *central_predictors(scenario.output)]
+    setup = _central_setup(experiment)
+    predictors = ["distributed", *central_predictors(setup)]
+    links = len(layout.links.ends)
     return Observer(
         model,
         reference,
-        shared_work.central(_central_setup(experiment), scenario),
+        shared_work.central(setup, scenario),
         ToleranceCheck(scenario, scheme, checker, model, agents),
-        Scores(["distributed"], scenario.output.forecast_slots or 0),
-        Recorder(scenario, model.paths, len(agents), len(layout.links.ends), predictors),
+        Scores(["distributed"], scenario.output.forecast_slots or 0, model),
+        Recorder(scenario, model.paths, len(agents), links, predictors, slot_by_slot),
         experiment.training_slots,
         PathBlocks(model, team),
     )
@@ -40,7 +44,7 @@ def _central_setup(experiment: Experiment) -> CentralSetup:
     network, output = experiment.network, experiment.scenario.output
     return CentralSetup(
         model=experiment.model,
-        routing=network.routing,
+        routing=network.routing if network.has_paths else None,
         ends=network.ends if output.baselines else np.empty(0, int),  # slow on many paths
         output=output,
         earlier_ms=experiment.training.earlier_ms,

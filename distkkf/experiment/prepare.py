@@ -3,8 +3,9 @@
 from distkkf.experiment.idle_settings import idle_settings
 from distkkf.experiment.layout import Layout
 from distkkf.experiment.memory import check_memory
+from distkkf.experiment.own_data import OwnData
 from distkkf.experiment.resolve import check_for_ranks, check_for_scheme
-from distkkf.experiment.setup import Experiment, OwnData
+from distkkf.experiment.setup import Experiment
 from distkkf.scenario.loading import with_overrides
 from distkkf.scenario.schema import Backend, Scenario
 from distkkf.support.errors import InputError

@@ -29,11 +29,14 @@ _MOST_PATHS_FOR_PATH_TERMS = 3000
 _GAPS_WORTH_A_WARNING = 0.3
 
 
-def resolve(scenario: Scenario, inputs: Inputs, overlap: Overlap | None) -> Scenario:
-    """Return the scenario with its sizes spelt out. `overlap` is that of a stored model."""
-    paths = len(inputs.network.owner)
+def resolve(
+    scenario: Scenario, inputs: Inputs, is_given_model: bool, overlap: Overlap | None
+) -> Scenario:
+    """Return the scenario with its sizes spelt out. `overlap` is that of a given model."""
+    paths = len(inputs.network.measurable)
     model = scenario.model
-    slots, training_slots = _count_slots(scenario, inputs, overlap.slots if overlap else 0)
+    slots_trained_on = overlap.slots if overlap else 0
+    slots, training_slots = _count_slots(scenario, inputs, is_given_model, slots_trained_on)
     probes = scenario.probing.paths or min(_PROBES, max(1, paths // 2))
     if scenario.probing.policy == "all":
         probes = paths
@@ -42,7 +45,7 @@ def resolve(scenario: Scenario, inputs: Inputs, overlap: Overlap | None) -> Scen
     if training_slots:
         default = max(_TRAINING_PATHS, probes)
         if overlap and overlap.slots:
-            default = overlap.stored.training_paths
+            default = overlap.training.paths
         values["model.training_paths"] = min(model.training_paths or default, paths)
     routes_known = scenario.network.routes or not inputs.made_up_graph
     if not routes_known and model.form != "links" and paths <= _MOST_PATHS_FOR_PATH_TERMS:
@@ -51,30 +54,35 @@ def resolve(scenario: Scenario, inputs: Inputs, overlap: Overlap | None) -> Scen
                 values[f"model.{key}"] = value
     resolved = with_overrides(scenario, values)
     _check(resolved, inputs)
+    if resolved.agents_learn:
+        _check_learning(resolved, paths, is_given_model)
     return resolved
 
 
-def doubts_on_data(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
+def doubts_on_data(scenario: Scenario, inputs: Inputs, is_given_model: bool) -> Iterator[str]:
     """Yield a warning for each way in which a resolved scenario makes poor use of its delays."""
     if inputs.delays_ms is None:
         return
     model, probing = scenario.model, scenario.probing
-    if inputs.made_up_graph and model.damping < 1 and model.fit == "none" and not model.file:
+    if inputs.made_up_graph and model.damping < 1 and model.fit == "none" and not is_given_model:
         yield (
             "model.damping: with no topology the propagation delays are unknown, so the trend "
             'decays to 1 ms; set network.topology, or model.fit = "paper"'
         )
-    paths = inputs.delays_ms.shape[1]
-    gaps = float(np.isnan(inputs.delays_ms[: scenario.slots]).mean())
+    paths = len(inputs.network.measurable)
+    gaps = float(np.isnan(inputs.delays_ms[: scenario.slots])[:, inputs.network.measurable].mean())
     if gaps > _GAPS_WORTH_A_WARNING and probing.policy != "all" and probing.paths != paths:
+        values = "delays" if inputs.network.has_paths else "values"
         yield (
-            f"{gaps:.0%} of the delays are missing, and probes are chosen without regard to that, "
-            f"so many find nothing and most of the {paths * (1 - gaps):.3g} values in a slot may "
-            'go unused; probing.policy = "all" takes them all, but leaves none to score'
+            f"{gaps:.0%} of the {values} are missing, and probes are chosen without regard to "
+            f"that, so many find nothing and most of the {paths * (1 - gaps):.3g} values in a slot "
+            'may go unused; probing.policy = "all" takes them all, but leaves none to score'
         )
 
 
-def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> tuple[int, int]:
+def _count_slots(
+    scenario: Scenario, inputs: Inputs, is_given_model: bool, slots_trained_on: int
+) -> tuple[int, int]:
     model, slots = scenario.model, scenario.slots
     if inputs.delays_ms is not None:
         available = len(inputs.delays_ms)
@@ -83,7 +91,7 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
             raise InputError(f"slots: {slots} are asked for, but {source} has {available}")
         slots = slots or available
 
-    if model.file:
+    if is_given_model:
         training_slots = max(slots_trained_on, model.training_slots or 0)
     elif model.fit == "none":
         training_slots = 0
@@ -105,13 +113,14 @@ def _count_slots(scenario: Scenario, inputs: Inputs, slots_trained_on: int) -> t
 
 def _check(scenario: Scenario, inputs: Inputs) -> None:
     network, probing, consensus = inputs.network, scenario.probing, scenario.consensus
-    paths = len(network.owner)
+    paths = len(network.measurable)
     agents = network.agents
     uses_count = (
         probing.policy in ("random", "fixed", "greedy", "adaptive") and not probing.fixed_paths
     )
     if uses_count and (probing.paths or 0) > paths:
-        raise InputError(f"probing.paths: {probing.paths} is more than the {paths} paths there are")
+        there = "paths there are" if network.has_paths else "rows that have an owner"
+        raise InputError(f"probing.paths: {probing.paths} is more than the {paths} {there}")
     if probing.policy == "greedy-nodes" and probing.nodes > len(agents):
         raise InputError(f"probing.nodes: {probing.nodes} is more than the {len(agents)} agents")
     if probing.fixed_paths:
@@ -121,6 +130,9 @@ def _check(scenario: Scenario, inputs: Inputs) -> None:
             name = min(unknown)
             hint = suggest(name, network.path_names)
             raise InputError(f"probing.fixed_paths: there is no path {name!r}{hint}")
+        measurable = {network.path_names[path] for path in network.measurable}
+        if unowned := set(probing.fixed_paths) - measurable:
+            raise InputError(f"probing.fixed_paths: nobody measures the row {min(unowned)!r}")
     if consensus.centre is not None and consensus.centre not in agents:
         hint = suggest(consensus.centre, agents)
         raise InputError(f"consensus.centre: {consensus.centre!r} is not an agent{hint}")
@@ -129,8 +141,6 @@ def _check(scenario: Scenario, inputs: Inputs) -> None:
             f"scheme.deadline_ms: {scenario.deadline_ms:g} is after the slot's end; raise "
             f"links.slot_ms, which is {scenario.links.slot_ms:g}"
         )
-    if scenario.agents_learn:
-        _check_learning(scenario, paths)
     if scenario.delays.gaps and inputs.delays_ms is not None:
         raise InputError("delays.gaps: it is for synthetic delays; a file has its own gaps")
 
@@ -139,10 +149,10 @@ def _learning_key(scenario: Scenario) -> str:
     return "model.training" if scenario.model.training == "agents" else "model.refit_slots"
 
 
-def _check_learning(scenario: Scenario, paths: int) -> None:
+def _check_learning(scenario: Scenario, paths: int, is_given_model: bool) -> None:
     model = scenario.model
     key = _learning_key(scenario)
-    if model.file or model.fit == "none":
+    if is_given_model or model.fit == "none":
         raise InputError(
             f'{key}: agents need a method to fit by; set model.fit = "auto" or "paper", and no '
             "model.file"

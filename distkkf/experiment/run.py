@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from distkkf.experiment.checkpoints import Checkpointer
 from distkkf.experiment.leaks import MOST_SLOTS, check_for_leaks
 from distkkf.experiment.observing import new_observer
+from distkkf.experiment.own_data import OwnData
 from distkkf.experiment.prepare import prepare
-from distkkf.experiment.setup import OwnData
 from distkkf.experiment.shared_variables import SharedVariables
 from distkkf.experiment.summary import network_arrays, summarize
 from distkkf.experiment.tuning import tune_options
@@ -36,6 +36,7 @@ from distkkf.runtime.udp.rank import UdpRank
 from distkkf.scenario.schema import Backend, Scenario
 from distkkf.support.arrays import Floats
 from distkkf.support.snapshot import Context, NotStorable, restorer, take
+from distkkf.support.text import counted
 
 Progress = Callable[[int, int], None]  # slots done, slots in all
 
@@ -46,6 +47,10 @@ class Slot(NamedTuple):
     number: int
     delays_ms: Floats  # the truth, on every path
     agents: SlotResult | None  # what they did; None in a slot of central training
+
+
+class SlotGivenUp(KeyboardInterrupt):
+    """Ctrl-C came while the agents ran. The slots before that one are whole."""
 
 
 class Run:
@@ -90,7 +95,8 @@ class Run:
         """Run all slots. With a `saver`, go on from its checkpoint, and save to it on the way."""
         progress = progress or (lambda done, total: None)
         checkpoint = saver.read(CHECKPOINT) if saver else None
-        with self.opened():
+        # One BLAS thread: the matrices are mostly small, ranks share cores, and results repeat.
+        with threadpool_limits(1), self.opened():
             for slot in self.training_slots():
                 progress(slot.number + 1, self.experiment.slots)
             self.deploy()
@@ -98,20 +104,25 @@ class Run:
                 self.start_agents(stop)
                 if saver and checkpoint:
                     self._resume(checkpoint, saver)
-                can_go_on = self._follow(self.slots(), stop, progress, saver)
+                try:
+                    can_go_on = self._follow(self.slots(), stop, progress, saver)
+                except SlotGivenUp:
+                    can_go_on = False
             with stop_on_signal():
                 return self._save(saver, can_go_on) if saver else self.record()
 
     @contextmanager
-    def opened(self) -> Iterator[None]:
-        """Within this, call `training_slots`, `deploy`, `start_agents`, `slots` and `record`."""
+    def opened(self, slot_by_slot: bool = False) -> Iterator[None]:
+        """Within this, call `training_slots`, `deploy`, `start_agents`, `slots` and `record`.
+
+        If it goes `slot_by_slot`, take each from the observer's recorder, in place of `record`.
+        """
         experiment = self.experiment
-        # One BLAS thread: the matrices are mostly small, ranks share cores, and results repeat.
-        with threadpool_limits(1), ExitStack() as self._to_close:
+        with ExitStack() as self._to_close:
             self._team = Team(self._world) if self._world else None
             if self._team:
                 self._team.share(experiment.model)
-            self._observer = new_observer(experiment, self._layout, self._team)
+            self.observer = new_observer(experiment, self._layout, self._team, slot_by_slot)
             self._shared_variables = SharedVariables(experiment.scheme.users_classes)
             self._delays: Iterator[Floats] = islice(experiment.trace(), experiment.slots)
             yield
@@ -121,14 +132,14 @@ class Run:
         experiment = self.experiment
         for number, probed_ms in enumerate(experiment.training.probed_ms[: experiment.first_slot]):
             delays_ms = next(self._delays)
-            self._observer.observe_training(probed_ms, delays_ms)
+            self.observer.observe_training(probed_ms, delays_ms)
             yield Slot(number, delays_ms, None)
 
     def deploy(self) -> None:
         """Work out from the training what all agents are to be told."""
         experiment, scheme = self.experiment, self.experiment.scheme
-        reference = self._observer.reference
-        state, memory, uncertainty = self._observer.central.trained()
+        reference = self.observer.reference
+        state, memory, uncertainty = self.observer.central.trained()
         state = replace(state, model=experiment.model)
         reference.start(state, memory)
         scheme.check_model(experiment.model, state)
@@ -151,18 +162,18 @@ class Run:
             driver = MpiDriver(self._team, self._deployment, stop, rank)
         else:
             driver = SimulatedDriver(self._deployment)
-        self._driver = self._to_close.enter_context(closing(driver))
+        self.driver = self._to_close.enter_context(closing(driver))
 
     def slots(self) -> Iterator[Slot]:
         """Run the agents, and yield each slot once it is checked. A deadlock ends them early."""
-        observer = self._observer
+        observer = self.observer
         for number, delays_ms in enumerate(self._delays, observer.slots_done):
             try:
-                result = self._driver.run_slot(number, delays_ms)
+                result = self.driver.run_slot(number, delays_ms)
             except KeyboardInterrupt:  # this slot is given up, but those before it are kept
                 if number == 0:
                     raise
-                return
+                raise SlotGivenUp from None
             observer.observe(delays_ms, result)
             self._shared_variables.look(skip_large=True)
             yield Slot(number, delays_ms, result)
@@ -171,17 +182,32 @@ class Run:
 
     def record(self) -> RunRecord:
         """Return the result of the slots so far."""
-        experiment, observer = self.experiment, self._observer
+        experiment, observer = self.experiment, self.observer
         table = observer.recorder.table()
-        summary = summarize(experiment, self._layout, observer, table, self._backend, self._ranks)
-        summary |= self._driver.describe(experiment.network.agents)
-        summary["warnings"] += self._shared_variables.warnings()
+        summary = summarize(
+            experiment, self._layout, observer, table, self._backend, self._ranks, self.warnings()
+        )
+        summary |= self.driver.describe(experiment.network.agents)
         summary["model_bytes"] = self._model_bytes
         summary["wall_s"] = time.perf_counter() - self._started_s
         arrays = network_arrays(experiment, self._layout) | observer.recorder.arrays()
         kept = arrays["slot"]
         arrays["time"] = kept.astype(float) if experiment.times is None else experiment.times[kept]
         return RunRecord(experiment.scenario, summary, table, arrays)
+
+    def warnings(self) -> list[str]:
+        """Return those of the set-up, and of the slots so far."""
+        experiment, observer = self.experiment, self.observer
+        warnings = experiment.warnings + observer.check.warnings()
+        for slot in observer.recorder.slots_without_rounds:
+            warnings.append(
+                f"output.convergence_slots: no agent ended slot {slot} with rounds on record; they "
+                "come from averaging, or a plug-in's record_round, in a talk that is not given up"
+            )
+        slots_run = counted(observer.slots_done - experiment.first_slot, "slot")
+        for remark, slots in sorted(observer.remarks.items()):
+            warnings.append(f"in {slots:,} of {slots_run}, {remark}")
+        return warnings + self._shared_variables.warnings()
 
     def _check_for_leaks(self) -> None:
         experiment = self.experiment
@@ -216,7 +242,7 @@ class Run:
         for slot in slots:
             done = slot.number + 1
             progress(done, self.experiment.slots)
-            if done == self.experiment.slots or self._observer.check.deadlock:
+            if done == self.experiment.slots or self.observer.check.deadlock:
                 return False
             if stop.made:
                 return True
@@ -240,17 +266,17 @@ class Run:
 
     def _checkpoint(self) -> Checkpoint | None:
         try:
-            parts = self._driver.store()
+            parts = self.driver.store()
         except NotStorable as error:
             self._not_storable = error
             return None
         about = {
             "backend": self._backend,
             "wall_s": time.perf_counter() - self._started_s,
-            "counts": self._driver.counts,
+            "counts": self.driver.counts,
             "agents": [part.agents for part in parts],
         }
-        own = take({"observer": self._observer.memory()}, self._context())
+        own = take({"observer": self.observer.memory()}, self._context())
         return Checkpoint(about, [own, *(part.snapshot for part in parts)])
 
     def _resume(self, checkpoint: Checkpoint, saver: Checkpointer) -> None:
@@ -258,11 +284,11 @@ class Run:
         about = checkpoint.about
         own, *snapshots = checkpoint.snapshots
         restored = restorer(own, self._context())
-        self._observer.recall(restored("observer"), saver.arrays())
-        slot = self._observer.slots_done
+        self.observer.recall(restored("observer"), saver.arrays())
+        slot = self.observer.slots_done
         self._delays = islice(self._delays, slot - experiment.first_slot, None)
-        self._driver.restore(list(map(StoredAgents, about["agents"], snapshots)), slot)
-        self._driver.counts.update(about["counts"])
+        self.driver.restore(list(map(StoredAgents, about["agents"], snapshots)), slot)
+        self.driver.counts.update(about["counts"])
         self._started_s -= about["wall_s"]
         experiment.notes.append(f"Resumed at slot {slot:,}")
         if about["backend"] != self._backend:

@@ -1,17 +1,14 @@
 """From a scenario to what a run needs: the network, the trace and the model."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import islice
-from typing import Any
 
-import networkx as nx
 import numpy as np
 
-from distkkf.estimation.filter.model import Model, link_model, path_model
+from distkkf.estimation.filter.model import Model, Training, link_model, path_model
 from distkkf.estimation.filter.structured import StructuredModel
-from distkkf.estimation.filter.synthetic import synthetic_delays
+from distkkf.estimation.filter.synthetic import drawn_values, synthetic_delays
 from distkkf.estimation.monitoring.wild import is_error_code, wild_in_trace
 from distkkf.estimation.probing.plan import ProbePlan, training_probes
 from distkkf.estimation.training import fit_auto, fit_paper, is_structured
@@ -20,20 +17,20 @@ from distkkf.estimation.training.measurements import MOST_DENSE_PATHS
 from distkkf.estimation.training.progress import Progress
 from distkkf.estimation.training.schedule import FitSchedule
 from distkkf.estimation.training.shared_links import shared_links
-from distkkf.evaluation.shared_work import SharedWork
 from distkkf.experiment.faults import has_faults
+from distkkf.experiment.given_model import read_inputs
+from distkkf.experiment.model_settings import check_for_model, with_source
+from distkkf.experiment.own_data import OwnData
 from distkkf.experiment.resolve import doubts_on_data, resolve
 from distkkf.experiment.training import (
     Overlap,
     TrainingData,
-    find_overlap,
+    first_trained_slot,
     gather_training,
     trace_digest,
 )
 from distkkf.inputs.link_covariance import read_link_covariance
-from distkkf.inputs.load import Inputs, load_network
-from distkkf.network import generated
-from distkkf.results.model_file import StoredModel, load_model
+from distkkf.inputs.load import Inputs
 from distkkf.runtime.links.network import Links
 from distkkf.scenario.pins import check_pins, current_pins, pinned
 from distkkf.scenario.schema import Scenario
@@ -43,22 +40,6 @@ from distkkf.support.errors import InputError
 from distkkf.support.text import counted, quoted
 
 
-@dataclass(frozen=True)
-class OwnData:
-    """What a Python caller passes in place of files."""
-
-    graph: nx.Graph | None = None
-    delays: Any = None
-    paths: Sequence[str] | None = None
-    shared_work: SharedWork = field(default_factory=SharedWork)
-
-    @property
-    def keys(self) -> list[str]:
-        """The scenario's keys that it replaces."""
-        objects = {"network.topology": self.graph, "delays.file": self.delays}
-        return [key for key, given in objects.items() if given is not None]
-
-
 class Experiment:
     """A scenario with its input read: the network, the delays, the plan of probes and the model.
 
@@ -66,15 +47,19 @@ class Experiment:
     """
 
     def __init__(self, scenario: Scenario, own: OwnData | None = None) -> None:
-        own = own or OwnData()
-        self._from_python = own.keys
+        self.own = own = own or OwnData()
         self.shared_work = own.shared_work
         pins = current_pins(scenario, own.keys)
         check_pins(scenario, pins)
-        self.scenario = scenario  # until it is resolved, below
         self.scheme = scheme_of(scenario)
 
-        inputs = _read_inputs(scenario, own)
+        inputs, self._given = read_inputs(scenario, own)
+        given_model = self._given.model if self._given else None
+        scenario = with_source(scenario, inputs, from_python=own.model is not None)
+        check_for_model(scenario, inputs, given_model)
+        self.scenario = scenario  # until it is resolved, below
+        self.is_given_model = given_model is not None
+        self.unit = given_model.unit if given_model else "ms"
         self.network = inputs.network
         self.times = inputs.times
         self._delays_ms = inputs.delays_ms
@@ -90,13 +75,15 @@ class Experiment:
             self._link_covariance = read_link_covariance(
                 file, self.network.link_names, self.warnings
             )
-        self._overlap = self._read_model()
+        self._overlap = self._find_overlap()
 
-        self.scenario = pinned(resolve(scenario, inputs, self._overlap), pins)
+        resolved = resolve(scenario, inputs, self.is_given_model, self._overlap)
+        self.scenario = pinned(resolved, pins)
         self.slots = self.scenario.slots or 0
         self.training_slots = self.scenario.model.training_slots or 0
         self.first_slot = self.scenario.first_agent_slot
-        self.warnings += doubts_on_data(self.scenario, inputs)
+        self.warnings += doubts_on_data(self.scenario, inputs, self.is_given_model)
+        self.warnings += self._doubts_on_model()
         self.warnings += self._doubts_on_values()
         if inputs.made_up_graph and not self.is_synthetic:
             self._guess_latencies(inputs)
@@ -129,8 +116,27 @@ class Experiment:
         acknowledge = self.scenario.consensus.acknowledge
         return self.has_faults if acknowledge is None else acknowledge
 
+    def _doubts_on_model(self) -> Iterator[str]:
+        if self._given is None or self._given.model.training:
+            return
+        model = self._given.model
+        tolerance = self.scenario.consensus.tolerance_ms
+        noise = np.sqrt(model.probe_noise_ms2[model.measurable].min())
+        if "tolerance_ms" not in self.scenario.consensus.changed_keys and tolerance > noise / 100:
+            yield (
+                f"consensus.tolerance_ms is {tolerance:g}, in the model's unit, and its least "
+                f"noise is only {noise:.2g}; set a lower tolerance, or the agents may be far apart"
+            )
+        delays = self.scenario.delays
+        is_chosen = "source" in delays.model_fields_set
+        if self.is_synthetic and delays.source == "settings" and not is_chosen:
+            yield (
+                "the model sets only the filter: the synthetic delays follow the keys of [model], "
+                'such as gamma and eta; to draw them from the model, set delays.source = "model"'
+            )
+
     def _doubts_on_values(self) -> Iterator[str]:
-        if self._delays_ms is None:
+        if self._delays_ms is None or not self.network.has_paths:
             return
         delays_ms = self._delays_ms[: self.slots]
         slots, paths = np.nonzero(wild_in_trace(delays_ms) | is_error_code(delays_ms))
@@ -154,7 +160,7 @@ class Experiment:
 
     def check_inputs_unchanged(self) -> None:
         """Call this once all files are read: one may have been rewritten meanwhile."""
-        check_pins(self.scenario, current_pins(self.scenario, self._from_python))
+        check_pins(self.scenario, current_pins(self.scenario, self.own.keys))
 
     @property
     def has_gaps(self) -> bool:
@@ -167,6 +173,8 @@ class Experiment:
         """Yield every path's delay in ms, slot by slot, from the start."""
         if self._delays_ms is not None:
             return iter(self._delays_ms)
+        if self.scenario.delays.source == "model":
+            return drawn_values(self.model, gaps=self.scenario.delays.gaps, seed=self.scenario.seed)
         settings = self.scenario.model
         return synthetic_delays(
             self.network.routing,
@@ -196,6 +204,7 @@ class Experiment:
             settings.paths_per_node,
             fixed_paths,
             training=self._training_probes() if self.first_slot < self.training_slots else None,
+            is_repeated=self.shared_work.is_on,
         )
 
     def _training_probes(self) -> Mask:
@@ -216,7 +225,8 @@ class Experiment:
     def training(self) -> TrainingData:
         delays_ms = self._first_ms(self.training_slots)
         count = self.scenario.model.training_paths or 0
-        return gather_training(delays_ms, count, self.scenario.seed, self._overlap)
+        measurable = self.network.measurable
+        return gather_training(delays_ms, measurable, count, self.scenario.seed, self._overlap)
 
     @property
     def on_links(self) -> bool:
@@ -231,8 +241,8 @@ class Experiment:
     @cached_property
     def structured_links(self) -> int | None:
         """The links of a structured model, known before it is fitted; None for a dense model."""
-        if self._overlap:
-            model = self._overlap.stored.model
+        if self._given:
+            model = self._given.model
             return model.links if isinstance(model, StructuredModel) else None
         if is_structured(self.scenario.model.fit, len(self.network.owner)):
             return shared_links(self.network.routing, self.network.ends).shape[1]
@@ -242,8 +252,8 @@ class Experiment:
     def coordinates(self) -> int:
         """The size of the model's state, known before it is fitted."""
         paths, links = self.network.routing.shape
-        if self._overlap:
-            return self._overlap.stored.model.coordinates
+        if self._given:
+            return self._given.model.coordinates
         if self.scenario.model.fit == "auto":  # a level and a burst, for each path and shared link
             return 2 * (paths + (self.structured_links or 0))
         if self.scenario.model.fit == "paper":
@@ -262,7 +272,7 @@ class Experiment:
 
     @property
     def needs_fit(self) -> bool:
-        return self.first_slot > 0 and self._overlap is None and self._model is None
+        return self.first_slot > 0 and self._given is None and self._model is None
 
     def adopt_model(self, model: Model) -> None:
         """Take the model that an earlier run of this scenario fitted."""
@@ -270,8 +280,8 @@ class Experiment:
 
     def _new_model(self, progress: Progress | None) -> Model:
         settings = self.scenario.model
-        if self._overlap:
-            return self._overlap.stored.model
+        if self._given:  # its training measurements are for the central predictors alone
+            return self._given.model.altered(training=None)
         if self.first_slot:
             return self._fit(progress)
         model = link_model(
@@ -289,11 +299,21 @@ class Experiment:
             return model
         return path_model(model, eta_path=settings.eta_path, m0_path=settings.m0_path)
 
-    def stored_model(self) -> StoredModel:
+    def labelled_model(self) -> Model:
+        """Return the model for a user: with its rows' names and owners, and its training."""
+        network = self.network
+        agents = dict(enumerate(network.agents))
+        return self.model.altered(
+            names=tuple(network.path_names),
+            owners=tuple(map(agents.get, network.owner.tolist())),
+            training=self._given.model.training if self._given else self._own_training(),
+        )
+
+    def _own_training(self) -> Training | None:
         settings = self.scenario.model
-        return StoredModel(
-            self.model,
-            tuple(self.network.path_names),
+        if not self.first_slot:
+            return None
+        return Training(
             settings.fit,
             self.training_slots,
             settings.training_paths or 0,
@@ -322,26 +342,27 @@ class Experiment:
         fit = partial(self._fitter(), self.training.probed_ms)
         return self.shared_work.fitted(inputs=fit, fit=partial(fit, progress=progress))
 
-    def _read_model(self) -> Overlap | None:
-        """Read `model.file`, and find where its training lies in these delays."""
-        file = self.scenario.model.file
-        if file is None:
+    def _find_overlap(self) -> Overlap | None:
+        """Find where the training of a model that was fitted earlier lies in these delays."""
+        if self._given is None or self.scenario.delays.source == "model":
             return None
-        names = self.network.path_names
-        whole = load_model(file)
-        stored = whole.of_paths(names, file)
+        origin, as_given, model = self._given
+        training = model.training
+        if training is None:
+            return None
         delays_ms = self._delays_ms
         if delays_ms is None:
-            delays_ms = self._first_ms(stored.training_slots)
-        column_of = {name: at for at, name in enumerate(names)}
-        columns = [column_of[name] for name in whole.path_names if name in column_of]
-        overlap = find_overlap(stored, delays_ms, delays_ms[: stored.training_slots, columns])
-        notes, warnings = overlap.remarks(file)
+            delays_ms = self._first_ms(training.slots)
+        column_of = {name: at for at, name in enumerate(self.network.path_names)}
+        columns = [column_of[name] for name in as_given.names or () if name in column_of]
+        first_slot = first_trained_slot(training, delays_ms, delays_ms[: training.slots, columns])
+        overlap = Overlap(training, model.mean_ms, first_slot)
+        notes, warnings = overlap.remarks(origin)
         self.notes += notes
         self.warnings += warnings
         if self.is_synthetic:
             # That is as it should be where the model was fitted to these very delays.
-            said = self.warnings if overlap.first_slot is None else self.notes
+            said = self.warnings if first_slot is None else self.notes
             said.append(
                 "model.file sets only the filter: the synthetic delays follow the other keys of "
                 "[model], such as gamma and eta, and not that file"
@@ -351,13 +372,3 @@ class Experiment:
     def _first_ms(self, slots: int) -> Floats:
         rows = list(islice(self.trace(), slots))
         return np.array(rows).reshape(len(rows), len(self.network.owner))
-
-
-def _read_inputs(scenario: Scenario, own: OwnData) -> Inputs:
-    topology = scenario.network.topology if own.graph is None else own.graph
-    if isinstance(topology, str) and topology.startswith(generated.PREFIX):
-        topology = generated.generate(topology, scenario.seed, scenario.network.degree)
-    delays = scenario.delays.file if own.delays is None else own.delays
-    return load_network(
-        topology, scenario.network.routes, delays, scenario.delays, path_names=own.paths
-    )

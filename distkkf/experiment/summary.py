@@ -21,7 +21,6 @@ from distkkf.scenario.schema import Scenario
 from distkkf.schemes.registry import SCHEMES
 from distkkf.schemes.scheme import Scheme
 from distkkf.support.digests import code_digest
-from distkkf.support.text import counted
 
 _PACKAGES = ("distkkf", "numpy", "scipy", "networkx", "simpy", "mpi4py", "topohub")
 _version = cache(version)  # a library stays as it was imported
@@ -36,6 +35,7 @@ def summarize(
     table: Columns,
     backend: str,
     ranks: int,
+    warnings: list[str],
 ) -> Summary:
     """Return the summary of the slots so far, which `table` holds."""
     scenario = experiment.scenario
@@ -53,6 +53,8 @@ def summarize(
         q.RANKS: ranks,
         q.AGENTS: len(network.agents),
         q.PATHS: paths,
+        q.ON_PATHS: network.has_paths,
+        q.UNIT: experiment.unit,
         q.SLOTS: observer.slots_done,
         q.TRAINING_SLOTS: observer.slots_done - len(scored["slot"]),
         q.PARTIAL: observer.slots_done < experiment.slots,
@@ -80,7 +82,7 @@ def summarize(
         q.CENTRALIZED_ONLY: [name for name in other_scores if name != q.FORECAST_NMSPE.name],
         q.METRICS: observer.scores.metrics.means(),
         q.TRAFFIC: _traffic(table, scored),
-        q.EVERY_PATH_PROBE_BYTES: paths * scenario.probing.bytes,
+        q.EVERY_PATH_PROBE_BYTES: len(network.measurable) * scenario.probing.bytes,
         q.FIT_SLOTS: _fit_slots(experiment, observer.slots_done),
         q.BUSIEST_LINK: _busiest_link(observer.recorder, layout),
         q.BUSIEST_AGENT: _busiest_agent(observer.recorder, network.agents),
@@ -90,7 +92,7 @@ def summarize(
         q.OVERRUNS: int(scored["overrun"].sum()),
         q.SLOT_STRIDE: observer.recorder.stride,
         q.NOTES: _notes(experiment, observer.recorder.stride),
-        q.WARNINGS: _warnings(experiment, observer),
+        q.WARNINGS: warnings,
         q.VERSIONS: _versions(scenario, scheme),
     }
     summary = {}
@@ -168,19 +170,6 @@ def _notes(experiment: Experiment, stride: int) -> list[str]:
             "all slots are checked and scored"
         )
     return notes
-
-
-def _warnings(experiment: Experiment, observer: Observer) -> list[str]:
-    warnings = experiment.warnings + observer.check.warnings()
-    for slot in observer.recorder.slots_without_rounds:
-        warnings.append(
-            f"output.convergence_slots: no agent ended slot {slot} with rounds on record; "
-            "they come from averaging, or a plug-in's record_round, in a talk that is not given up"
-        )
-    slots_run = counted(observer.slots_done - experiment.first_slot, "slot")
-    for remark, slots in sorted(observer.remarks.items()):
-        warnings.append(f"in {slots:,} of {slots_run}, {remark}")
-    return warnings
 
 
 def _versions(scenario: Scenario, scheme: Scheme) -> dict[str, str]:

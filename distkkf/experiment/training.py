@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distkkf.estimation.filter.model import Training
 from distkkf.estimation.probing.plan import training_probes
 from distkkf.estimation.training.overlap import find_training
-from distkkf.results.model_file import StoredModel
-from distkkf.support.arrays import Floats, Mask
+from distkkf.support.arrays import Floats, Ints, Mask
 from distkkf.support.text import counted
 
 
@@ -37,13 +37,14 @@ class TrainingData:
 class Overlap:
     """Where a stored model's training lies in a trace."""
 
-    stored: StoredModel
+    training: Training
+    mean_ms: Floats  # the model's
     first_slot: int | None  # negative if the trace begins within training; None if it has none
 
     @property
     def slots(self) -> int:
         """The trace's slots up to the end of training."""
-        return 0 if self.first_slot is None else self.first_slot + self.stored.training_slots
+        return 0 if self.first_slot is None else self.first_slot + self.training.slots
 
     def remarks(self, file: object) -> tuple[list[str], list[str]]:
         """Return notes and warnings."""
@@ -52,7 +53,7 @@ class Overlap:
             slots = counted(self.slots, "slot")
             span = f"slots {first:,} to {self.slots - 1:,}" if first else f"the first {slots}"
             return [f"The model was trained on {span}, so scoring starts after those"], []
-        if self.stored.training_ms is not None:
+        if self.training.values_ms is not None:
             return ["The baselines and the trend start from the model's training measurements"], []
         return [], [
             f"{file}: it lacks its training measurements, so the baselines start from the model's "
@@ -66,33 +67,36 @@ def trace_digest(delays_ms: Floats) -> str:
     return hashlib.sha256(np.nan_to_num(delays_ms).astype("<f4").tobytes()).hexdigest()
 
 
-def find_overlap(stored: StoredModel, delays_ms: Floats, in_file_order_ms: Floats) -> Overlap:
+def first_trained_slot(
+    training: Training, delays_ms: Floats, in_file_order_ms: Floats
+) -> int | None:
     """`in_file_order_ms` has the same delays, with the paths ordered as the model file has them."""
-    if trace_digest(in_file_order_ms[: stored.training_slots]) == stored.trace_digest:
-        return Overlap(stored, 0)
-    if stored.training_ms is None:
-        return Overlap(stored, None)
-    return Overlap(stored, find_training(stored.training_ms, delays_ms))
+    if trace_digest(in_file_order_ms[: training.slots]) == training.trace_digest:
+        return 0
+    if training.values_ms is None:
+        return None
+    return find_training(training.values_ms, delays_ms)
 
 
 def gather_training(
-    delays_ms: Floats, count: int, seed: int, overlap: Overlap | None
+    delays_ms: Floats, measurable: Ints, count: int, seed: int, overlap: Overlap | None
 ) -> TrainingData:
     """Probe `count` random paths in each of these slots. A stored model's own probes are kept."""
     slots, paths = delays_ms.shape
     if overlap and overlap.first_slot is not None:
-        seed = overlap.stored.seed
-    probed: Mask = training_probes(seed, slots, paths, count)
+        seed = overlap.training.seed
+    probed: Mask = np.zeros((slots, paths), dtype=bool)
+    probed[:, measurable] = training_probes(seed, slots, len(measurable), count)
     earlier_ms = np.empty((0, paths))
     follows_on = True
-    if overlap and (stored_ms := overlap.stored.training_ms) is not None:
+    if overlap and (stored_ms := overlap.training.values_ms) is not None:
         first = -len(stored_ms) if overlap.first_slot is None else overlap.first_slot
         earlier_ms, within_ms = np.split(stored_ms, [max(-first, 0)])
         follows_on = overlap.first_slot is not None
-        if count == min(overlap.stored.training_paths, paths):
+        if count == min(overlap.training.paths, paths):
             rows = probed[max(first, 0) : overlap.slots]
             rows[:] = ~np.isnan(within_ms[: len(rows)])
-    elif overlap and overlap.first_slot is None and overlap.stored.model.mean_ms.any():
-        earlier_ms = overlap.stored.model.mean_ms[None]
+    elif overlap and overlap.first_slot is None and overlap.mean_ms.any():
+        earlier_ms = overlap.mean_ms[None]
         follows_on = False
     return TrainingData(earlier_ms, np.where(probed, delays_ms, np.nan), follows_on)

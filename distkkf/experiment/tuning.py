@@ -70,7 +70,7 @@ def _is_at_edge(best: Any, values: Sequence[Any]) -> bool:
 
 def _trial(experiment: Experiment, layout: Layout, training_ms: Floats, first: int) -> Deployment:
     """Return agents for the training slots from `first` on, with sound links."""
-    kkf = Filter(experiment.model)
+    kkf = Filter(experiment.model, keeps_steps=False)
     plan = experiment.probe_plan
     state = kkf.start()
     for measured_ms in training_ms[:first]:

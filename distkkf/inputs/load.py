@@ -13,7 +13,7 @@ from distkkf.inputs.frames import as_array, check_same_paths, column_names
 from distkkf.inputs.read import read_records
 from distkkf.inputs.routes import Routes, read_routes, routing_of
 from distkkf.inputs.slots import to_trace
-from distkkf.inputs.topology import load_topology, origin_of
+from distkkf.inputs.topology import describe_topology, load_topology
 from distkkf.inputs.trace import Trace, array_trace, named_pairs
 from distkkf.network.names import Pair, hosts_of, listed_paths, respell
 from distkkf.network.network import Network, Routing, one_way_latencies_ms
@@ -58,12 +58,14 @@ def load_network(
     settings: DelaySettings | None = None,
     *,
     path_names: Sequence[str] | None = None,
+    pairs: list[Pair] | None = None,
     per_direction: bool = False,
 ) -> Inputs:
     """Load whatever is given, and stand in for the rest as docs/formats.md describes.
 
     `delays` is what `read_records` takes, a trace, or an array. `path_names` names an array's
     columns. By default they are the routes file's paths, or else all ordered pairs in node order.
+    `pairs` are the paths to monitor if neither routes nor delays name them; by default all are.
     Nothing in the network depends on the value of a delay, since agents know the network.
     """
     if path_names is not None and (delays is None or isinstance(delays, str | Path)):
@@ -78,8 +80,7 @@ def load_network(
     graph = None
     if topology is not None:
         graph, warnings = load_topology(topology, per_direction)
-        size = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
-        notes.append(f"{origin_of(topology)}: {size}")
+        notes.append(describe_topology(topology, graph))
     stated = read_routes(Path(routes), warnings) if routes is not None else None
 
     trace = _trace(delays, settings or DelaySettings(), path_names, stated, graph, warnings)
@@ -88,7 +89,7 @@ def load_network(
         network, delays_ms = _on_stated_routes(graph, stated, place(routes), trace, warnings)
         how = f"as in {place(routes)}"
     else:
-        network, delays_ms = _on_shortest_routes(graph, trace, warnings)
+        network, delays_ms = _on_shortest_routes(graph, trace, pairs, warnings)
         how = (
             "by the shortest routes" if graph else "through a common core, as there is no topology"
         )
@@ -154,10 +155,11 @@ def _all_pairs(graph: nx.Graph) -> list[Pair]:
 
 
 def _on_shortest_routes(
-    graph: nx.Graph | None, trace: Trace | None, warnings: list[str]
+    graph: nx.Graph | None, trace: Trace | None, named: list[Pair] | None, warnings: list[str]
 ) -> tuple[Network, Floats | None]:
     if trace is None:
-        pairs, delays_ms = _all_pairs(graph), None
+        pairs = _usable(named, graph, "the model", warnings) if named else _all_pairs(graph)
+        delays_ms = None
     else:
         if graph is not None:
             trace = replace(trace, pairs=respell(trace.pairs, graph, trace.origin, warnings))

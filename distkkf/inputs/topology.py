@@ -71,6 +71,12 @@ def _has_both_directions(directed: nx.Graph) -> bool:
     return all(directed.has_edge(head, tail) for tail, head in directed.edges())
 
 
+def describe_topology(source: str | nx.Graph, graph: nx.Graph) -> str:
+    """Return a note on the graph that was loaded from `source`."""
+    size = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
+    return f"{origin_of(source)}: {size}"
+
+
 def origin_of(source: str | nx.Graph) -> str:
     """Name a topology at the head of a message."""
     return source.graph.get(ORIGIN, "the graph") if isinstance(source, nx.Graph) else place(source)

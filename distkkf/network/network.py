@@ -1,9 +1,9 @@
 """A network: its routers and links, the monitored paths, and who owns each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import networkx as nx
 import numpy as np
@@ -13,6 +13,7 @@ from distkkf.support.arrays import Floats, Ints
 
 DEFAULT_LATENCY_MS = 1.0
 FIBRE_KM_PER_MS = 200.0
+NO_OWNER = -1  # of a row that nobody measures
 DIRECTIONS = "directions"  # on an edge whose directions differ: the values of each, by its tail
 
 
@@ -62,6 +63,13 @@ class Network:
     link_names: tuple[str, ...]  # L: the columns of R
     propagation_ms: Floats  # P: the delay of each path when nothing is queued
 
+    has_paths: ClassVar = True  # whether its values are the delays of paths
+
+    @cached_property
+    def measurable(self) -> Ints:
+        """The paths that have an owner."""
+        return np.flatnonzero(self.owner != NO_OWNER)
+
     @cached_property
     def path_names(self) -> list[str]:
         """Each path as `source->target`."""
@@ -73,3 +81,35 @@ class Network:
         """Each path's source and target, as numbers of hosts: 2 × P."""
         names = np.append(np.array(self.agents)[self.owner], self.targets)
         return np.unique(names, return_inverse=True)[1].reshape(2, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class SensorNetwork(Network):
+    """A network whose agents measure the rows of a user's model. Those have no routes."""
+
+    names: tuple[str, ...]  # P
+
+    has_paths: ClassVar = False
+
+    @classmethod
+    def of(
+        cls, graph: nx.Graph, names: Sequence[str], owners: Sequence[str | None]
+    ) -> "SensorNetwork":
+        """The agents are numbered in the order of their first rows."""
+        agents = tuple(owner for owner in dict.fromkeys(owners) if owner is not None)
+        number_of = {agent: number for number, agent in enumerate(agents)}
+        numbers = [NO_OWNER if owner is None else number_of[owner] for owner in owners]
+        return cls(
+            graph=graph,
+            agents=agents,
+            owner=np.array(numbers, np.intp),
+            targets=(),
+            routing=csr_array((len(names), 0)),
+            link_names=(),
+            propagation_ms=np.zeros(len(names)),
+            names=tuple(names),
+        )
+
+    @cached_property
+    def path_names(self) -> list[str]:
+        return list(self.names)

@@ -41,6 +41,8 @@ class Outcome(BaseModel, frozen=True):
     judged: bool = False  # known to have been held to the tolerance
     warnings: list[str] = []
     versions: dict[str, str] = {}
+    unit: str = "ms"  # of the values, as in a run's summary
+    on_paths: bool = True
 
     def value(self, quantity: Quantity[Any]) -> Number:
         """Return a number of its run, or None if it has no such number."""
@@ -120,6 +122,8 @@ class Outcome(BaseModel, frozen=True):
             judged=q.WITHIN_TOLERANCE.of(summary) is not None,
             warnings=[*q.WARNINGS.of(summary), *at_edge],
             versions=q.VERSIONS.of(summary),
+            unit=run.unit,
+            on_paths=run.on_paths,
         )
 
 

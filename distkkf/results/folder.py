@@ -33,6 +33,7 @@ SLOTS = "slots.csv"
 ARRAYS = "results.npz"
 MESSAGES = "messages.csv"
 CONVERGENCE = "convergence.csv"
+MODEL = "model.npz"  # if it came from Python
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_MODEL = "checkpoint-model.npz"
 LOGS = (MESSAGES, CONVERGENCE)  # written only if they are asked for
@@ -222,7 +223,7 @@ class Folder:
         if known := self._manifest().get(name):
             return _digest(self.path / name) in known
         # Each release that writes these files also lists them in the manifest.
-        if name in (*LOGS, SHARED, CHECKPOINT, CHECKPOINT_MODEL):
+        if name in (*LOGS, MODEL, SHARED, CHECKPOINT, CHECKPOINT_MODEL):
             return False
         return (self.holds(SUMMARY) or self.holds(PLAN)) and self._looks_ours(name)
 

@@ -1,5 +1,6 @@
 """The logged slots of a result: their arrays, and the columns of messages.csv."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,10 @@ def lane_ends(arrays: Arrays) -> NDArray[Any]:
     return np.stack([links, links[:, ::-1]], axis=1).reshape(-1, 2)
 
 
-def columns(arrays: Arrays) -> Arrays:
-    """Return the columns of messages.csv."""
+def columns(arrays: Arrays, spell: Callable[[str], str] = inert) -> Arrays:
+    """Return the columns of messages.csv. By default, names are made safe for a spreadsheet."""
     messages = arrays[MESSAGES]
-    names = np.array([inert(name) for name in arrays["agents"]])
+    names = np.array([spell(name) for name in arrays["agents"]])
     table = {
         "slot": messages["slot"],
         "sent_ms": messages["sent_ms"],
@@ -52,7 +53,7 @@ def columns(arrays: Arrays) -> Arrays:
     }
     if not has_purposes(arrays):
         return table
-    nodes = np.array([inert(name) for name in arrays["nodes"]])
+    nodes = np.array([spell(name) for name in arrays["nodes"]])
     ends = np.vstack([nodes[lane_ends(arrays)], ["", ""]])  # the last row is that of lane -1
     return table | {
         "purpose": np.array(PURPOSES)[messages["purpose"]],

@@ -1,8 +1,9 @@
-"""A fitted model on disk: an .npz archive with no pickles. docs/estimation.md lists its arrays."""
+"""A model on disk: an .npz archive with no pickles.
+
+docs/estimation.md lists the arrays of a fitted model, and docs/models.md those of a user's own.
+"""
 
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -11,70 +12,93 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from distkkf.estimation.filter.model import Model
+from distkkf.estimation.filter import model_checks
+from distkkf.estimation.filter.model import Model, Training
 from distkkf.estimation.filter.structured import StructuredModel, packed, structured_basis
-from distkkf.results.files import write_file
+from distkkf.results.files import Content, claim_file, write_file
+from distkkf.scenario.arguments import check_arguments
 from distkkf.support.arrays import Floats
-from distkkf.support.errors import InputError, suggest
-from distkkf.support.text import counted, listed
+from distkkf.support.errors import InputError
 
-FORMAT = 2  # the newest
-# A dense model keeps the first format, so that earlier releases open it.
-_DENSE_FORMAT, _STRUCTURED_FORMAT = 1, 2
+FORMAT = 3  # the newest
+# A fitted model keeps the oldest format that can hold it, so that earlier releases open it.
+_DENSE_FORMAT, _STRUCTURED_FORMAT, _OWN_FORMAT = 1, 2, 3
 
 _COVARIANCES = ("trend_noise", "spatial_noise", "initial_covariance")
-_TEXTS = ("fit", "trace_digest")
-_COUNTS = ("training_slots", "training_paths", "seed")
+_ALWAYS_STORED = (*_COVARIANCES, "probe_noise_ms2", "mean_ms", "transition")  # in format 3
 # Asymmetry or a negative eigenvalue, relative to the largest entry, that rounding can explain.
 _ROUNDING = 1e-9
 
 Arrays = dict[str, NDArray[Any]]
 
 
-@dataclass(frozen=True, eq=False)
-class StoredModel:
-    """A model, and what it was trained on."""
-
-    model: Model
-    path_names: tuple[str, ...]
-    fit: str
-    training_slots: int
-    training_paths: int
-    seed: int
-    trace_digest: str
-    training_ms: Floats | None = None  # slots × paths, NaN where nothing was measured
-
-    def of_paths(self, names: Sequence[str], file: Path) -> "StoredModel":
-        """Return the model of the paths with these names, in this order."""
-        place_of = {name: at for at, name in enumerate(self.path_names)}
-        unknown = [name for name in names if name not in place_of]
-        if unknown:
-            raise InputError(
-                f"{file}: the model lacks {counted(len(unknown), 'path')} of the network: "
-                f"{listed(unknown)}; name only its paths in network.routes, or fit again"
-                + suggest(unknown[0], set(place_of) - set(names))
-            )
-        paths = np.array([place_of[name] for name in names])
-        return replace(
-            self,
-            model=self.model.of_paths(paths),
-            path_names=tuple(names),
-            training_ms=None if self.training_ms is None else self.training_ms[:, paths],
-        )
-
-
-def save_model(path: Path, stored: StoredModel) -> None:
+def save_model(path: Path, model: Model) -> None:
     """Write a model file atomically."""
-    arrays: dict[str, Any] = {"path_names": stored.path_names}
+    write_file(path, model_content(model))
+
+
+def model_content(model: Model) -> Content:
+    """Return what writes a model file. A fitted model must have its paths' names."""
+    arrays = _fitted_arrays(model, model.training) if model.training else _own_arrays(model)
+    return lambda file: np.savez_compressed(file, **arrays)
+
+
+def save_own_model(model: Model, file: str | Path, overwrite: bool) -> None:
+    """As `Model.save`. A notebook's cell can be run again, but nothing else is lost unasked."""
+    check_arguments(file=file)
+    path = Path(file)
+    if path.is_file() and not overwrite and not _is_own_model(path):
+        raise InputError(
+            f"{path}: it exists already, and is a fitted model or no model; choose another name, "
+            "or pass overwrite=True"
+        )
+    claim_file(path, overwrite=True)
+    save_model(path, model)
+
+
+def _is_own_model(path: Path) -> bool:
+    try:
+        return load_model(path).training is None
+    except InputError:
+        return False
+
+
+def _fitted_arrays(model: Model, training: Training) -> dict[str, Any]:
     # Counts are stored as decimal text, because a seed need not fit in 64 bits.
-    arrays |= {name: str(getattr(stored, name)) for name in _TEXTS + _COUNTS}
-    arrays |= model_arrays(stored.model)
-    if stored.training_ms is not None:
-        arrays["training_ms"] = stored.training_ms
-    write_file(path, lambda file: np.savez_compressed(file, **arrays))
+    arrays: dict[str, Any] = {
+        "path_names": model.names,
+        "fit": training.fit,
+        "trace_digest": training.trace_digest,
+        "training_slots": str(training.slots),
+        "training_paths": str(training.paths),
+        "seed": str(training.seed),
+    }
+    if training.values_ms is not None:
+        arrays["training_ms"] = training.values_ms
+    return arrays | model_arrays(model)
+
+
+def _own_arrays(model: Model) -> dict[str, Any]:
+    """Each is an argument of `Model`, under its name."""
+    if isinstance(model, StructuredModel):
+        arrays = model_arrays(model)
+    else:
+        arrays = {name: getattr(model, name) for name in _ALWAYS_STORED}
+        if isinstance(model.observation, csr_array):
+            entries = model.observation.tocoo()
+            arrays["observation_places"] = np.array(entries.coords, dtype=np.int64)
+            arrays["observation_values"] = entries.data
+        elif model.observation is not None:
+            arrays["observation"] = model.observation
+    if model.names:
+        arrays["names"] = model.names
+    if model.owners:
+        arrays["owners"] = [owner or "" for owner in model.owners]
+    return arrays | {"format": _OWN_FORMAT, "unit": model.unit}
 
 
 def model_arrays(model: Model) -> dict[str, Any]:
+    """Return a fitted model's numbers. A state file holds them too."""
     arrays = {name: getattr(model, name) for name in ("probe_noise_ms2", "mean_ms", "damping")}
     if isinstance(model, StructuredModel):
         return arrays | _structured_arrays(model)
@@ -104,30 +128,59 @@ def _structured_arrays(model: StructuredModel) -> dict[str, Any]:
     return arrays
 
 
-def load_model(path: Path) -> StoredModel:
+def load_model(file: str | Path) -> Model:
     """Read a model file and check everything in it."""
-    arrays = read_arrays(path, "model", "write it again with `distkkf fit`")
+    check_arguments(file=file)
+    path = Path(file)
+    arrays = read_arrays(path, "model", "write it again with `distkkf fit` or `Model.save`")
     try:
         version = int(checked_array(arrays, "format", "iu", ()))
         if version > FORMAT:
             raise ValueError(f"it has format {version}, from a newer release; upgrade distkkf")
         if version < 1:
             raise ValueError(f"there is no format {version}")
-        names = tuple(checked_array(arrays, "path_names", "U", (None,)).tolist())
-        if not names or len(set(names)) < len(names):
-            raise ValueError("path_names is empty or repeats a name")
-        return StoredModel(
-            model=model_of(arrays, len(names)),
-            path_names=names,
-            fit=str(checked_array(arrays, "fit", "U", ())),
-            training_slots=_count(arrays, "training_slots"),
-            training_paths=_count(arrays, "training_paths"),
-            seed=_count(arrays, "seed"),
-            trace_digest=str(checked_array(arrays, "trace_digest", "U", ())),
-            training_ms=_training_ms(arrays, len(names)) if "training_ms" in arrays else None,
-        )
+        return _own_model(arrays) if version == _OWN_FORMAT else _fitted_model(arrays)
     except ValueError as error:
         raise InputError(f"{path}: not a usable model file: {error}") from None
+
+
+def _fitted_model(arrays: Arrays) -> Model:
+    names = tuple(checked_array(arrays, "path_names", "U", (None,)).tolist())
+    if not names or len(set(names)) < len(names):
+        raise ValueError("path_names is empty or repeats a name")
+    model = model_of(arrays, len(names))
+    training = Training(
+        fit=str(checked_array(arrays, "fit", "U", ())),
+        slots=_count(arrays, "training_slots"),
+        paths=_count(arrays, "training_paths"),
+        seed=_count(arrays, "seed"),
+        trace_digest=str(checked_array(arrays, "trace_digest", "U", ())),
+        values_ms=_training_ms(arrays, len(names)) if "training_ms" in arrays else None,
+    )
+    return model.altered(names=names, training=training)
+
+
+def _own_model(arrays: Arrays) -> Model:
+    rows = len(checked_array(arrays, "mean_ms", "fiu", (None,)))
+    labels: dict[str, Any] = {"unit": str(checked_array(arrays, "unit", "U", ()))}
+    if "names" in arrays:
+        labels["names"] = model_checks.names(checked_array(arrays, "names", "U", (rows,)), rows)
+    if "owners" in arrays:
+        owners = [owner or None for owner in checked_array(arrays, "owners", "U", (rows,))]
+        labels["owners"] = model_checks.owners(owners, rows)
+    if "routing" in arrays:
+        return _structured_model(arrays, rows).altered(**labels)
+
+    if lacking := [name for name in _ALWAYS_STORED if name not in arrays]:
+        raise ValueError(f"it has no array {lacking[0]!r}")
+    observation = arrays.get("observation")
+    if "observation_places" in arrays:
+        size = len(checked_array(arrays, "trend_noise", "fiu", (None, None)))
+        values = checked_array(arrays, "observation_values", "fiu", (None,))
+        places = checked_array(arrays, "observation_places", "iu", (2, len(values)))
+        observation = csr_array((values, tuple(places)), shape=(rows, size))
+    numbers: dict[str, Any] = {name: arrays[name] for name in _ALWAYS_STORED}
+    return Model(**numbers, observation=observation, **labels)
 
 
 def read_arrays(path: Path, kind: str, remedy: str) -> Arrays:
@@ -148,14 +201,14 @@ def _dense_model(arrays: Arrays, paths: int) -> Model:
         size = len(checked_array(arrays, "trend_noise", "f", (None, None)))
     is_one_damping = np.ndim(arrays.get("damping", 0)) == 0
     damping = _damping(arrays, () if is_one_damping else (size,))
-    return Model(
+    return Model.unchecked(
         trend_noise=_covariance(arrays, "trend_noise", (size, size)),
         spatial_noise=_covariance(arrays, "spatial_noise", (size, size)),
         initial_covariance=_covariance(arrays, "initial_covariance", (size, size)),
         probe_noise_ms2=_probe_noise_ms2(arrays, paths),
         mean_ms=_numbers(arrays, "mean_ms", (paths,)),
-        damping=damping if damping.ndim else float(damping),
-        basis=_ones(arrays, "basis", paths, size) if "basis" in arrays else None,
+        transition=damping if damping.ndim else float(damping),
+        observation=_ones(arrays, "basis", paths, size) if "basis" in arrays else None,
     )
 
 
@@ -173,8 +226,8 @@ def _structured_model(arrays: Arrays, paths: int) -> Model:
         initial_covariance=covariance("initial_covariance"),
         probe_noise_ms2=_probe_noise_ms2(arrays, paths),
         mean_ms=_numbers(arrays, "mean_ms", (paths,)),
-        damping=_damping(arrays, (2 * (links + paths),)),
-        basis=structured_basis(routing),
+        transition=_damping(arrays, (2 * (links + paths),)),
+        observation=structured_basis(routing),
     )
     if (model.totals(model.spatial_noise)[1] <= 0).any():
         raise ValueError("path_spatial_noise must give every path some noise")

@@ -84,6 +84,8 @@ PROTOCOL = Fact[str | None]("protocol")
 STEP = Fact[float | None]("step", is_optional=True)  # to which the agents round what they send
 HAS_FAULTS = Fact[bool]("has_faults")
 FIT_SLOTS = Fact[list[int] | None]("fit_slots", is_optional=True)
+ON_PATHS = Fact[bool | None]("on_paths", is_optional=True)  # false for a model's own rows
+UNIT = Fact[str | None]("unit", is_optional=True)  # of the values, whatever a name's ending says
 SLOT_STRIDE = Fact[int]("slot_stride")
 VERSIONS = Fact[dict[str, str]]("versions")
 AGENTS = Quantity[int]("agents", "agents", format=COUNT)

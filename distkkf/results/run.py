@@ -24,6 +24,7 @@ from distkkf.results.folder import (
     CONVERGENCE,
     LOGS,
     MESSAGES,
+    MODEL,
     PLAN,
     RUN_FIGURES,
     SCENARIO,
@@ -55,6 +56,17 @@ class RunRecord:
     def ok(self) -> bool:
         """Whether the run finished and did not fail."""
         return not q.PARTIAL.of(self.summary) and not q.FAILURE.of(self.summary)
+
+    @property
+    def on_paths(self) -> bool:
+        """Whether the values are the delays of paths, and not a model's own rows."""
+        return q.ON_PATHS.of(self.summary) is not False
+
+    @property
+    def unit(self) -> str:
+        """That of the values. It may be empty."""
+        unit = q.UNIT.of(self.summary)
+        return "ms" if unit is None else unit
 
     def __repr__(self) -> str:
         shown = (q.AGENTS, q.PATHS, q.SLOTS, q.MAX_DEVIATION)
@@ -101,7 +113,7 @@ def write_run(record: RunRecord, folder: Folder, more: dict[str, Content] | None
         files[CONVERGENCE] = _to_csv(_convergence_columns(record.arrays))
     files |= more or {}
     files[SUMMARY] = json.dumps(record.summary, indent=2) + "\n"
-    folder.write(files, outdated=[*reversed(folder.report_parts()), *LOGS, SUMMARY])
+    folder.write(files, outdated=[*reversed(folder.report_parts()), *LOGS, MODEL, SUMMARY])
 
 
 def read_run(folder: Path) -> RunRecord:

@@ -105,6 +105,17 @@ class Sweep:
         )
 
     @property
+    def unit(self) -> str:
+        """That of the values. It is empty if the cells differ in it."""
+        units = {outcome.unit for outcome in self.outcomes if outcome.done} or {"ms"}
+        return units.pop() if len(units) == 1 else ""
+
+    @property
+    def on_paths(self) -> bool:
+        """Whether the values are the delays of paths."""
+        return all(outcome.on_paths for outcome in self.outcomes)
+
+    @property
     def metrics(self) -> list[Quantity[Any]]:
         """The quantities that the nodes recorded."""
         prefix = q.METRICS.prefix

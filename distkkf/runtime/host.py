@@ -49,7 +49,8 @@ class Host:
             self._caches = dict.fromkeys(agents, Cache())
         else:
             self._caches = {me: Cache() for me in agents}
-        self._running: dict[int, Agent] = {}
+        self.running: dict[int, Agent] = {}
+        """The agents that are up."""
 
     def new_agent(self, me: int) -> Agent:
         knowledge = self.deployment.knowledge
@@ -71,15 +72,15 @@ class Host:
         self._meters: dict[int, RoundMeter] = {}
         for me in self.agents:
             if me in self.down:
-                self._running.pop(me, None)
+                self.running.pop(me, None)
                 continue
-            if me not in self._running:
-                self._running[me] = self.new_agent(me)
-            probes = self._running[me].choose_probes(slot)
+            if me not in self.running:
+                self.running[me] = self.new_agent(me)
+            probes = self.running[me].choose_probes(slot)
             self._probed.append(probes)
             measured_ms = delays_ms[self._paths.searchsorted(probes)]
             round_log = new_round_log(deployment, slot, me)
-            self.sessions[me] = self._running[me].open(measured_ms, round_log)
+            self.sessions[me] = self.running[me].open(measured_ms, round_log)
             if round_log:
                 clock = partial(self._since_start_ms, slot, me)
                 self._meters[me] = RoundMeter(round_log, self.sessions[me], clock)
@@ -134,8 +135,8 @@ class Host:
     def end(self) -> SlotResult:
         """Close a slot in which no message is left."""
         for me in self.faults.now.messages_left:  # each has crashed by now
-            self._running.pop(me, None)
-        reports = {me: agent.close() for me, agent in self._running.items()}
+            self.running.pop(me, None)
+        reports = {me: agent.close() for me, agent in self.running.items()}
         for me in self._meters.keys() & reports.keys():
             reports[me].round_costs = self._meters[me].close()
         self._meters = {}
@@ -149,9 +150,9 @@ class Host:
         return SlotResult(reports, probed, self.ledger.close(), effects, self._log, agree_ms)
 
     def store(self) -> StoredAgents:
-        values = {str(me): agent for me, agent in self._running.items()}
-        snapshot = take(values | {"draws": self.faults.draws}, self._context(self._running))
-        return StoredAgents(list(self._running), snapshot)
+        values = {str(me): agent for me, agent in self.running.items()}
+        snapshot = take(values | {"draws": self.faults.draws}, self._context(self.running))
+        return StoredAgents(list(self.running), snapshot)
 
     def restore(self, parts: Sequence[StoredAgents], slot: int) -> None:
         """Go on with this slot, taking this host's agents from whichever processes held them."""
@@ -160,7 +161,7 @@ class Host:
         for agents, snapshot in parts:
             restored = restorer(snapshot, self._context(agents))
             for me in sorted(set(agents) & set(self.agents)):
-                self._running[me] = restored(str(me))
+                self.running[me] = restored(str(me))
             # Only the SimPy driver has random streams that run on, and stores them.
             if faults.draws and (draws := restored("draws")):
                 faults.draws = draws

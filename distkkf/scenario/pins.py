@@ -13,7 +13,13 @@ from distkkf.support.text import place
 
 FROM_PYTHON = "python"  # the pin of an input that was passed as an object
 
-_ARGUMENTS = {"network.topology": "graph", "delays.file": "delays"}
+# The argument that can stand in for each key.
+ARGUMENTS = {
+    "model.file": "model",
+    "network.topology": "graph",
+    "delays.file": "delays",
+    "consensus.neighbours": "neighbours",
+}
 
 
 def plugin_file(name: str) -> str | None:
@@ -37,6 +43,11 @@ def input_files(scenario: Scenario) -> dict[str, Path]:
     return {key: Path(name) for key, name in names.items() if name and Path(name).is_absolute()}
 
 
+def keys_from_python(scenario: Scenario) -> list[str]:
+    """Return the keys that the scenario says are replaced by objects."""
+    return [key for key, pin in scenario.inputs.items() if pin == FROM_PYTHON]
+
+
 def current_pins(scenario: Scenario, from_python: Collection[str] = ()) -> dict[str, str]:
     """Return each input's digest as it is now. `from_python` is the keys that objects replace."""
     files = {key: file for key, file in input_files(scenario).items() if key not in from_python}
@@ -55,7 +66,7 @@ def check_pins(scenario: Scenario, pins: Mapping[str, str]) -> None:
         if pin == FROM_PYTHON and pins.get(key) != FROM_PYTHON:
             raise InputError(
                 f"{key}: this scenario was run on an object from Python, so it cannot repeat "
-                f"alone; pass {_ARGUMENTS.get(key, 'it')}= to distkkf.run again, or --set {key}"
+                f"alone; pass {ARGUMENTS.get(key, 'it')}= to distkkf.run again, or --set {key}"
             )
         if pins.get(key, pin) not in (pin, FROM_PYTHON):
             raise InputError(

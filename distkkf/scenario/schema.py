@@ -59,8 +59,9 @@ class DelayColumns(Section):
 
 
 class DelaySettings(Section):
-    """`[delays]`: the file of measured delays, and how to read it."""
+    """`[delays]`: the file of measured delays and how to read it, or where to draw them from."""
 
+    source: Literal["settings", "model"] = "settings"  # of synthetic values
     file: Path | None = None  # or a folder, or a glob
     file_pattern: str | None = None
     columns: DelayColumns = DelayColumns()

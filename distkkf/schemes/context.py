@@ -92,7 +92,7 @@ class NodeContext:
         self.history = History()  # only agents that repair their state extend it
         self.fit: Fit | None = None  # if agents fit the model: the one that this agent goes by
         self.model = knowledge.model
-        self.filter = Filter(self.model)
+        self.filter = Filter(self.model, keeps_steps=False)
 
         # These are of the current slot, and `Node` describes most of them.
         self.slot = knowledge.first_slot
@@ -106,7 +106,7 @@ class NodeContext:
     def adopt_fit(self, fit: Fit) -> None:
         self.fit = fit
         self.model = fit.model
-        self.filter = Filter(fit.model)
+        self.filter = Filter(fit.model, keeps_steps=False)
 
     def paths_of(self, agent: int) -> Ints:
         return self.probes[self.owner[self.probes] == agent]

@@ -1,7 +1,6 @@
 """A model as agents hold it and send it."""
 
 import io
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,11 +25,14 @@ class Fit(NamedTuple):
         arrays: dict[str, Any] = {}
         for name in _COVARIANCES:
             arrays[name] = model.covariance_to_vector(getattr(model, name))
-        for name in "probe_noise_ms2", "mean_ms", "damping":
-            arrays[name] = getattr(model, name)
+        arrays["probe_noise_ms2"] = model.probe_noise_ms2
+        arrays["mean_ms"] = model.mean_ms
+        arrays["damping"] = model.transition
         if model.basis is not None:
             arrays["indices"] = model.basis.indices
             arrays["starts"] = model.basis.indptr
+            if not model.has_routes:
+                arrays["weights"] = model.basis.data
         is_structured = isinstance(model, StructuredModel)
         arrays["about"] = np.array([is_structured, model.coordinates, self.number, *self.sources])
         stream = io.BytesIO()
@@ -46,11 +48,17 @@ class Fit(NamedTuple):
         damping = arrays["damping"] if arrays["damping"].ndim else float(arrays["damping"])
         basis = None
         if "indices" in arrays:
-            entries = np.ones(len(arrays["indices"])), arrays["indices"], arrays["starts"]
+            weights = arrays.get("weights", np.ones(len(arrays["indices"])))
+            entries = weights, arrays["indices"], arrays["starts"]
             basis = csr_array(entries, shape=(len(mean_ms), size))
         # A model knows how to unpack its covariances, so it is first made with blank ones.
-        blank = np.empty(size)
-        kind: Any = StructuredModel if is_structured else Model
-        model = kind(blank, blank, blank, arrays["probe_noise_ms2"], mean_ms, damping, basis)
+        kind = StructuredModel if is_structured else Model
+        model = kind.unchecked(
+            **dict.fromkeys(_COVARIANCES, np.empty(size)),
+            probe_noise_ms2=arrays["probe_noise_ms2"],
+            mean_ms=mean_ms,
+            transition=damping,
+            observation=basis,
+        )
         covariances = {name: model.covariance_from_vector(arrays[name]) for name in _COVARIANCES}
-        return cls(replace(model, **covariances), number, tuple(sources))
+        return cls(model.altered(**covariances), number, tuple(sources))

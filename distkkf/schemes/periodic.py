@@ -46,7 +46,7 @@ class Coding:
     def __init__(
         self, cache: Cache, model: Model, common: State, step: float, period: range, *probes: Ints
     ) -> None:
-        self._filter = Filter(model)
+        self._filter = Filter(model, keeps_steps=False)
         self._common = common
         self.probes = np.concatenate(probes)
         self.slots: list[tuple[int, Ints, Quantiser]] = []

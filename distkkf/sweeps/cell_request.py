@@ -1,4 +1,4 @@
-"""What a worker is sent for one cell: the scenario, and the registered classes that it names."""
+"""What a worker is sent for one cell: the scenario, its registered classes, and its objects."""
 
 import base64
 import json
@@ -25,18 +25,19 @@ class CellRequest:
 
     scenario: Scenario
     classes: dict[str, _PackedClass]  # by the scenario key that names each
+    objects_file: str | None = None  # with what the scenario pins as coming from Python
 
     def to_line(self) -> bytes:
         scenario = self.scenario.model_dump_json(exclude_unset=True)
         classes = [self.classes.get(key) for key in PLUGIN_KEYS]
-        return json.dumps([scenario, classes]).encode() + b"\n"
+        return json.dumps([scenario, classes, self.objects_file]).encode() + b"\n"
 
     @classmethod
     def from_line(cls, line: bytes) -> "CellRequest":
-        scenario, classes = json.loads(line)
+        scenario, classes, objects_file = json.loads(line)
         by_key = zip(PLUGIN_KEYS, classes, strict=True)
         packed = {key: _PackedClass(*fields) for key, fields in by_key if fields}
-        return cls(Scenario.model_validate_json(scenario), packed)
+        return cls(Scenario.model_validate_json(scenario), packed, objects_file)
 
     def names_plugin(self) -> bool:
         """Whether the cell runs a user's class. Finding that out loads none."""
@@ -61,7 +62,8 @@ class CellRequest:
 class CellRequests:
     """Makes the requests of one sweep. It packs each class once."""
 
-    def __init__(self) -> None:
+    def __init__(self, objects_file: str | None = None) -> None:
+        self._objects_file = objects_file
         self._pickled: dict[type, str] = {}
 
     def of(self, scenario: Scenario) -> CellRequest:
@@ -72,7 +74,7 @@ class CellRequests:
                 classes[registry.key] = _PackedClass(
                     self._pickle(registry.registered[name]), version
                 )
-        return CellRequest(scenario, classes)
+        return CellRequest(scenario, classes, self._objects_file)
 
     def _pickle(self, cls: type) -> str:
         import cloudpickle  # unlike pickle, it can send a class of a script or a notebook

@@ -5,6 +5,8 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import networkx as nx
+
 from distkkf.experiment.faults import will_have_faults
 from distkkf.results.folder import PLAN
 from distkkf.results.sweep_plan import read_plan
@@ -60,15 +62,17 @@ def comparison(
     only: Sequence[str] = (),
     without: Sequence[str] = (),
     resumed: Path | None = None,
+    graph: nx.Graph | None = None,
 ) -> tuple[Scenario, Grid, list[str]]:
     """Return the scenario that the entries share, their grid, and notes for the user.
 
     `only` and `without` hold beginnings of entries' names. The folder `resumed` keeps its entries.
+    `graph` stands in for the topology.
     """
     # Greedy probes follow a covariance, and the schemes' covariances differ.
     shared = with_overrides(scenario, dict.fromkeys(_ENTRY_KEYS) | {"probing.planned": True})
     notes: list[str] = []
-    entries = _of_families(shared, files, will_have_faults(scenario), notes)
+    entries = _of_families(shared, files, will_have_faults(scenario, graph), notes)
     entries = _scenarios_own(scenario, shared, entries) | entries
 
     earlier = _stored(resumed, shared, notes)

@@ -22,7 +22,7 @@ from distkkf.results.sweep_plan import FORMAT, Plan, read_cell_or_forget, read_p
 from distkkf.results.sweep_table import Grid, Sweep
 from distkkf.runtime.interrupt import stop_on_signal
 from distkkf.scenario.loading import to_toml
-from distkkf.scenario.pins import input_files
+from distkkf.scenario.pins import ARGUMENTS, FROM_PYTHON, input_files, keys_from_python
 from distkkf.scenario.schema import Scenario
 from distkkf.support.errors import InputError
 from distkkf.support.file_sets import is_set
@@ -30,6 +30,7 @@ from distkkf.support.text import listed, place
 from distkkf.sweeps.cell_request import CellRequests
 from distkkf.sweeps.grid import scenarios_of
 from distkkf.sweeps.identity import Identities
+from distkkf.sweeps.objects import Objects
 from distkkf.sweeps.pool import Worker, run_cells
 
 _TABLE_PAUSE_S_PER_CELL = 0.002  # or a huge grid would spend its time on rewriting the table
@@ -41,10 +42,17 @@ class Store:
     """A sweep and its folder. Making one checks the input and claims the folder."""
 
     def __init__(
-        self, path: Path, base: Scenario, grid: Grid, overwrite: bool, source: Path | None = None
+        self,
+        path: Path,
+        base: Scenario,
+        grid: Grid,
+        overwrite: bool,
+        source: Path | None = None,
+        objects: Objects | None = None,
     ) -> None:
-        """`source` is the scenario's file, if it has one."""
-        identities = Identities()
+        """`source` is the scenario's file, if it has one. `base` must pin the `objects`."""
+        self._objects_file = objects.file if objects else None
+        identities = Identities(objects.digests if objects else None)
         self._scenarios = list(map(identities.pin, scenarios_of(grid, base)))
         self._versions = identities.expected_versions
         _check_shared_files(self._scenarios)
@@ -87,7 +95,7 @@ class Store:
         done = cells - len(unfinished)
         # Seed by seed, so that a worker's last fit and shared work serve its next cell.
         by_seed = sorted(unfinished, key=lambda at: at % len(self.sweep.grid.seeds))
-        maker = CellRequests()
+        maker = CellRequests(self._objects_file)
         requests = {at: maker.of(unfinished[at]) for at in by_seed}
         preview_at_s = time.monotonic() + _FIRST_PREVIEW_S
         with stop_on_signal(insist=False) as stop:
@@ -123,10 +131,15 @@ class Store:
 
 def _check_shared_files(scenarios: list[Scenario]) -> None:
     """A missing file that every cell needs is bad input, not a failure of each cell."""
-    shared = set.intersection(*(set(input_files(scenario).values()) for scenario in scenarios))
+    shared = set.intersection(*map(_files_read, scenarios))
     for file in sorted(shared):
         if not file.exists() and not is_set(file):
             raise InputError(f"{place(file)}: no such file")
+
+
+def _files_read(scenario: Scenario) -> set[Path]:
+    replaced = keys_from_python(scenario)
+    return {file for key, file in input_files(scenario).items() if key not in replaced}
 
 
 def _claim(folder: Folder, plan: Plan, with_report: bool) -> None:
@@ -141,6 +154,10 @@ def _claim(folder: Folder, plan: Plan, with_report: bool) -> None:
             raise InputError(f"{error}; {remedy}") from None
         keys = plan.identity | earlier
         changed = [key for key in keys if earlier.get(key) != plan.identity.get(key)]
+        from_python = plan.scenario.get("inputs", {})
+        changed = [
+            f"{ARGUMENTS[key]}=" if from_python.get(key) == FROM_PYTHON else key for key in changed
+        ]
         if changed:
             raise InputError(
                 f"{where}: it holds a sweep of another scenario, or by other code, which differs "

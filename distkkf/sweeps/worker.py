@@ -5,17 +5,18 @@ import os
 import queue
 import sys
 import threading
+from dataclasses import replace
 from functools import partial
 
 from distkkf.evaluation.shared_work import SharedWork
 from distkkf.experiment.forked import NoAnswer, forked
 from distkkf.experiment.run import Run
-from distkkf.experiment.setup import OwnData
 from distkkf.results.cell import Outcome
 from distkkf.scenario.loading import with_overrides
 from distkkf.support.errors import InputError, RunError
 from distkkf.support.plugins import in_use, users_traceback
 from distkkf.sweeps.cell_request import CellRequest
+from distkkf.sweeps.objects import objects_for
 
 _KEEP_NO_ARRAYS = {"output.per_agent": False, "output.array_budget_mb": 0.001}
 _SHARED_WORK_BYTES = 100e6
@@ -50,7 +51,8 @@ class CellRunner:
         try:
             request.register_classes()
             scenario = with_overrides(request.scenario, _KEEP_NO_ARRAYS)
-            own = OwnData(shared_work=self._shared_work)
+            own = objects_for(scenario, request.objects_file)
+            own = replace(own, shared_work=self._shared_work)
             return Outcome.of_run(Run(scenario, own=own).execute())
         except (InputError, RunError) as error:
             return Outcome.failure(str(error), refused=isinstance(error, InputError))

@@ -71,7 +71,12 @@ def random_model(random, paths):
         return root @ root.T
 
     noise_ms2 = np.full(paths, 0.01)
-    return Model(covariance(), covariance(), covariance(), noise_ms2, np.zeros(paths), 1.0)
+    return Model(
+        trend_noise=covariance(),
+        spatial_noise=covariance(),
+        initial_covariance=covariance(),
+        probe_noise_ms2=noise_ms2,
+    )
 
 
 @pytest.mark.parametrize("payload", [PaperGains, DenseMeasurementGains])

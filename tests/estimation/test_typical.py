@@ -44,7 +44,7 @@ def test_it_follows_paths_that_the_model_cannot_express():
 
 
 def test_with_no_outlier_the_second_filter_is_the_first():
-    model = replace(TRUE_MODEL, damping=0.9)
+    model = replace(TRUE_MODEL, transition=0.9)
     delays_ms = PROPAGATION_MS + (calm_ms(20) - PROPAGATION_MS) / 10
     delays_ms[7] = np.nan
     for typical, slot in states(model, delays_ms):

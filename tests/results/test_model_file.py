@@ -1,4 +1,4 @@
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,8 @@ from small_models import LINKS, ROUTING, dense_basis, random_model
 from structured_models import random_structured_model, unpacked
 
 from distkkf.cli import main
-from distkkf.results.model_file import StoredModel, load_model, save_model
+from distkkf.estimation.filter.model import Training
+from distkkf.results.model_file import load_model, save_model
 from distkkf.support.errors import InputError
 
 # Written by the first release. Never write it again: every later release must open it.
@@ -30,27 +31,28 @@ FORMAT_2 = (
 )
 def test_a_model_comes_back_exactly(model, tmp_path):
     names = tuple(f"zürich->{path}" for path in range(model.paths))
-    stored = StoredModel(model, names, "auto", 1000, 50, 2**70, "digest")
-    save_model(tmp_path / "model", stored)
+    training = Training("auto", 1000, 50, 2**70, "digest")
+    model = model.altered(names=names, training=training)
+    save_model(tmp_path / "model", model)
 
     loaded = load_model(tmp_path / "model")
 
-    assert vars(replace(loaded, model=model)) == vars(stored)
-    assert_array_equal(dense_basis(loaded.model), dense_basis(model))
-    for name in {field.name for field in fields(model)} - {"basis"}:
-        assert_array_equal(getattr(loaded.model, name), getattr(model, name), strict=True)
-    assert type(loaded.model) is type(model)
+    assert vars(loaded.training) == vars(training)
+    assert_array_equal(dense_basis(loaded), dense_basis(model))
+    for name in {field.name for field in fields(model)} - {"observation", "training"}:
+        assert_array_equal(getattr(loaded, name), getattr(model, name), strict=True)
+    assert type(loaded) is type(model)
     with np.load(tmp_path / "model") as archive:
         assert archive["format"] == (2 if model.trend_noise.ndim == 1 else 1)
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
 
 
 def test_format_1_still_opens():
-    stored = load_model(FORMAT_1)
-    model = stored.model
-    assert stored.path_names == ("a->b", "b->a")
-    assert (stored.fit, stored.trace_digest) == ("auto", "synthetic")
-    assert (stored.training_slots, stored.training_paths, stored.seed) == (100, 2, 7)
+    model = load_model(FORMAT_1)
+    training = model.training
+    assert model.names == ("a->b", "b->a")
+    assert (training.fit, training.trace_digest) == ("auto", "synthetic")
+    assert (training.slots, training.paths, training.seed) == (100, 2, 7)
     assert_allclose(model.delays_ms(np.array([1.0, 2, 3])), [14, 25])
     assert_allclose(model.damping, [1, 1, 0.8])
     assert_allclose(model.probe_noise_ms2, [0.01, 0.02])
@@ -60,9 +62,8 @@ def test_format_1_still_opens():
 
 
 def test_format_2_still_opens():
-    stored = load_model(FORMAT_2)
-    model = stored.model
-    assert stored.path_names == ("a->b", "b->a")
+    model = load_model(FORMAT_2)
+    assert model.names == ("a->b", "b->a")
     assert_allclose(model.delays_ms(np.array([1.0, 2, 10, 20, 100, 200])), [123, 240])
     assert_allclose(model.damping, [1, 0.8, 1, 1, 0.8, 0.8])
     assert_allclose(unpacked(model, model.trend_noise), np.diag([0.1, 0.2, 0.3, 0.4, 0.5, 0.6]))
@@ -94,7 +95,7 @@ def test_bad_contents_of_a_structured_model_are_named(change, cause, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format": 3}, "newer release"),
+        ({"format": 4}, "newer release"),
         ({"format": None}, "no array 'format'"),
         ({"trend_noise": np.diag([1.0, -1, 1])}, "trend_noise is not positive semidefinite"),
         ({"spatial_noise": np.tri(3)}, "spatial_noise is not symmetric"),
@@ -135,7 +136,7 @@ def test_a_flipped_byte_is_refused_or_harmless(tmp_path):
     for place in range(0, len(whole), 7):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
         try:
-            model = load_model(path).model
+            model = load_model(path)
         except InputError:
             continue
         assert_allclose(model.delays_ms(np.array([1.0, 2, 3])), [14, 25])

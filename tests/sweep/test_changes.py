@@ -34,7 +34,7 @@ def project(tmp_path):
 @pytest.mark.slow
 def test_changed_code_does_not_resume(project):
     assert command(*SWEEP, 1, cwd=project).returncode == 0
-    with (project / "distkkf" / "api.py").open("a") as source:
+    with (project / "distkkf" / "api" / "functions.py").open("a") as source:
         source.write("# changed\n")
     done = command(*SWEEP, 2, cwd=project)
     assert done.returncode == 2

@@ -1,18 +1,19 @@
 """The kriged Kalman filter.
 
-Delays are y = mean + H (x + ν) + noise. The trend x decays by b in a slot and takes a random step
-η; ν lasts for one slot. H maps the n coordinates of x to the P paths, and Hs is its measured rows.
-The paper has H = I, mean = 0 and b = 1, so there x is χ, and Hs is S(t).
+Delays are y = mean + H (x + ν) + noise. In a slot the trend x is multiplied by F, and takes a
+random step η; ν lasts for one slot. H maps the n coordinates of x to the P paths, and Hs is its
+measured rows. The paper has H = F = I and mean = 0, so there x is χ, and Hs is S(t). Where F is
+diagonal, the code calls it b, the damping.
 
 A slot has two halves. The covariance step depends only on which paths were measured:
 
-    A = b² M(t-1) + Cη      B = A + Cν      Σ = Hs B Hsᵀ + σ² I
+    A = F M(t-1) Fᵀ + Cη    B = A + Cν      Σ = Hs B Hsᵀ + σ² I
     K = A Hsᵀ Σ⁻¹           Q = B Hsᵀ Σ⁻¹   M(t) = A - K Hs A
 
 The value step then needs only the innovation e, which is ys less the measured entries of
-mean + H b x̂(t-1):
+mean + H F x̂(t-1):
 
-    x̂(t) = b x̂(t-1) + K e          ŷ(t) = mean + H (b x̂(t-1) + Q e)
+    x̂(t) = F x̂(t-1) + K e          ŷ(t) = mean + H (F x̂(t-1) + Q e)
 
 Nothing needs B to be invertible. step.py has the covariance step for each kind of model.
 """
@@ -27,6 +28,7 @@ import numpy as np
 
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.filter.step import Step
+from distkkf.scenario.arguments import wrong_type
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.frozen import frozen
 
@@ -63,7 +65,7 @@ class State:
     def advanced(self, paths: Ints, measured_ms: Floats) -> "State":
         """Return the state after one more slot, with its step."""
         assert self.model
-        return Filter(self.model, keeps_steps=True).advance(self, paths, measured_ms)
+        return Filter(self.model).advance(self, paths, measured_ms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +88,17 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """The filter's steps. They are pure: it holds no state, and changes none."""
+    """The centralized filter. Its steps are pure: it holds no state, and changes none."""
 
     model: Model
-    keeps_steps: bool = False  # for `observed` and the variances; a step holds on to M(t-1)
+    keeps_steps: bool = True  # for `observed` and the variances; a step holds on to M(t-1)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise wrong_type("model", self.model, "a distkkf.Model")
 
     def start(self) -> State:
+        """Return the state before the first slot."""
         trend = np.zeros(self.model.coordinates)
         return State(trend, self.model.initial_covariance, trend, self.model)
 
@@ -101,7 +108,7 @@ class Filter:
         covariance = _shaped("covariance", covariance, self.model.initial_covariance.shape)
         return State(trend, covariance, trend, self.model)
 
-    def predict(self, state: State) -> Prior:
+    def predict(self, state: State | Prior) -> Prior:
         """Move on one slot."""
         trend = self.model.carry_trend(state.trend)
         return Prior(trend, partial(self.model.carry_covariance, state.covariance))
@@ -114,7 +121,7 @@ class Filter:
         added_noise_ms2: Floats | float = 0.0,
     ) -> State:
         """Take in all of a slot's measurements at once. A NaN is a lost probe."""
-        paths = np.asarray(paths, dtype=np.intp)
+        paths = self._numbers_of(paths)
         measured_ms = _shaped("measured_ms", measured_ms, paths.shape)
         arrived = ~np.isnan(measured_ms)
         if not isinstance(added_noise_ms2, float) and np.ndim(added_noise_ms2):
@@ -142,7 +149,7 @@ class Filter:
         """Put another trend in a state, and krige the residuals of these measurements."""
         model, trend = self.model, _shaped("trend", trend, (self.model.coordinates,))
         arrived = ~np.isnan(measured_ms)
-        paths, measured_ms = np.asarray(paths)[arrived], np.asarray(measured_ms)[arrived]
+        paths, measured_ms = self._numbers_of(paths)[arrived], np.asarray(measured_ms)[arrived]
         # In a step with no doubt about the trend, only kriging acts.
         kriging = Step.of(model, partial(_zeros, state.covariance.shape), paths)
         _, prediction = kriging.apply(trend, measured_ms)
@@ -151,6 +158,25 @@ class Filter:
     def delays_ms(self, state: State | Prior) -> Floats:
         """Return the prediction for every path."""
         return self.model.delays_ms(state.prediction if isinstance(state, State) else state.trend)
+
+    def variances_ms2(self, state: State | Prior) -> Floats:
+        """Return the variance of each path's prediction error, were the path unmeasured."""
+        model = self.model
+        if isinstance(state, State) and state.step:
+            return state.step.variances_ms2()
+        if isinstance(state, State) and state.prediction is not state.trend:
+            raise ValueError("only a state from distkkf.Filter(model).update has its variances")
+        return model.path_variances(state.covariance + model.spatial_noise) + model.probe_noise_ms2
+
+    def _numbers_of(self, paths: Any) -> Ints:
+        """Take paths by number or by name. Left to NumPy, a mask would pass as 0 and 1."""
+        given = np.asarray(paths)
+        if given.dtype.kind in "UO" and all(isinstance(path, str) for path in given.flat):
+            return np.array(list(map(self.model.row_named, given.tolist())), dtype=np.intp)
+        numbers = given.astype(np.intp, copy=False)
+        if given.dtype.kind == "b" or (given.dtype.kind == "f" and (numbers != given).any()):
+            raise TypeError("paths must be whole numbers or names; for a mask, use np.flatnonzero")
+        return numbers
 
 
 def _state_after(step: Step, prior_trend: Floats, measured_ms: Floats, keeps_step: bool) -> State:

@@ -12,15 +12,17 @@ A covariance is packed in one vector: the links' matrix, then the blocks as 2 ×
 of each are kept, so sums, entrywise products and the Frobenius norm are those of the whole matrix.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
 from distkkf.estimation.filter.model import Model, from_upper_triangle, upper_triangle
+from distkkf.estimation.filter.symmetric import symmetric_root
 from distkkf.support.arrays import Floats, Ints
-from distkkf.support.frozen import frozen_property
+from distkkf.support.frozen import freeze, frozen_property
 
 _UPPER_OF_A_BLOCK = [0, 0, 1], [0, 1, 1]
 
@@ -40,16 +42,19 @@ def structured_basis(routing: csr_array) -> csr_array:
     return hstack([routing, routing, own, own], format="csr")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StructuredModel(Model):
     """The model of a large network. Its covariances are packed, and each coordinate has its b."""
 
-    damping: Floats
-    basis: csr_array
+    transition: Floats
+    observation: csr_array
+
+    def __post_init__(self) -> None:
+        freeze(self)
 
     @property
     def coordinates(self) -> int:
-        return self.basis.shape[1]
+        return self.observation.shape[1]
 
     @property
     def links(self) -> int:
@@ -58,11 +63,11 @@ class StructuredModel(Model):
     @frozen_property
     def routing(self) -> csr_array:
         """R: P × L."""
-        return self.basis[:, : self.links]
+        return self.observation[:, : self.links]
 
     @frozen_property
     def covariance_damping(self) -> Floats:
-        on_links, on_paths = self.split(self.damping)
+        on_links, on_paths = self.split(self.transition)
         return packed(np.outer(on_links, on_links), on_paths[:, None] * on_paths)
 
     def split(self, values: Floats) -> tuple[Floats, Floats]:
@@ -80,16 +85,19 @@ class StructuredModel(Model):
             on_links, on_paths = self.blocks(covariance)
             return packed(on_links, on_paths[..., paths])
 
-        link_damping, path_damping = self.split(self.damping)
-        return StructuredModel(
+        link_damping, path_damping = self.split(self.transition)
+        return self._with_labels_of(paths).altered(
             trend_noise=kept(self.trend_noise),
             spatial_noise=kept(self.spatial_noise),
             initial_covariance=kept(self.initial_covariance),
-            probe_noise_ms2=self.probe_noise_ms2[paths],
-            mean_ms=self.mean_ms[paths],
-            damping=np.append(link_damping, path_damping[:, paths]),
-            basis=structured_basis(self.routing[paths]),
+            transition=np.append(link_damping, path_damping[:, paths]),
+            observation=structured_basis(self.routing[paths]),
         )
+
+    def sampler(self, covariance: Floats) -> Callable[[Floats], Floats]:
+        on_links, on_paths = self.blocks(covariance)
+        root = packed(symmetric_root(on_links), symmetric_root(on_paths.T).T)
+        return lambda white: self.covariance_times(root, white)
 
     def path_variances(self, covariance: Floats) -> Floats:
         on_links, on_paths = self.totals(covariance)
@@ -109,7 +117,7 @@ class StructuredModel(Model):
         # Within a slot, what is a path's own is as good as noise on its probe.
         prior = self.carry_covariance(covariance)
         on_links, on_paths = self.totals(prior + self.spatial_noise)
-        return replace(self._on_links, probe_noise_ms2=self.probe_noise_ms2 + on_paths), on_links
+        return self._on_links.altered(probe_noise_ms2=self.probe_noise_ms2 + on_paths), on_links
 
     def covariance_diagonal(self, covariance: Floats) -> Floats:
         on_links, on_paths = self.blocks(covariance)
@@ -132,4 +140,11 @@ class StructuredModel(Model):
     def _on_links(self) -> Model:
         """A dense model of the links' totals, to which a slot adds nothing."""
         zeros = np.zeros((self.links, self.links))
-        return Model(zeros, zeros, zeros, self.probe_noise_ms2, self.mean_ms, basis=self.routing)
+        return Model.unchecked(
+            trend_noise=zeros,
+            spatial_noise=zeros,
+            initial_covariance=zeros,
+            probe_noise_ms2=self.probe_noise_ms2,
+            mean_ms=self.mean_ms,
+            observation=self.routing,
+        )

@@ -18,8 +18,8 @@ def factor_innovation_covariance(covariance: Floats) -> Floats:
     factor, failed = lapack.dpotrf(covariance, lower=True)
     if failed:
         raise RunError(
-            "the innovation covariance is singular in double precision; "
-            "raise model.sigma2, or lower model.m0"
+            "the innovation covariance is singular in double precision; raise the measurements' "
+            "noise (model.sigma2), or lower the initial covariance (model.m0)"
         )
     return factor
 
@@ -33,6 +33,12 @@ def gram_root(matrix: csr_array) -> Floats:
     root = np.empty((rank, len(gram)))
     root[:, pivots - 1] = np.triu(upper[:rank])
     return root
+
+
+def symmetric_root(covariances: Floats) -> Floats:
+    """Return the root of a matrix, or of each. Unlike eigenvectors, it is alike on every host."""
+    values, vectors = np.linalg.eigh(covariances)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
 
 
 def inverse_triangle(triangle: Floats, lower: bool) -> Floats:

@@ -1,11 +1,17 @@
-"""Delays drawn from the paper's model."""
+"""Values drawn from a model: the paper's, as the scenario's keys set it, or any other."""
 
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from distkkf.estimation.filter.model import Model
+from distkkf.estimation.filter.symmetric import symmetric_root
 from distkkf.support.arrays import Floats, RandomStream, generator
+from distkkf.support.errors import RunError
+
+_LARGEST_VALUE = 1e100  # its square, which is scored, must still be finite
 
 
 def synthetic_delays(
@@ -32,7 +38,7 @@ def synthetic_delays(
     on_links, on_paths, noise, losses = (
         generator(seed, RandomStream.DELAYS, part) for part in range(4)
     )
-    mixing = None if link_covariance is None else _square_root(link_covariance)
+    mixing = None if link_covariance is None else symmetric_root(link_covariance)
     link_trend_ms, path_trend_ms = np.zeros(links), np.zeros(paths)
     while True:
         drift, spatial = on_links.standard_normal((2, links))
@@ -49,7 +55,29 @@ def synthetic_delays(
         yield delays_ms
 
 
-def _square_root(covariance: Floats) -> Floats:
-    """Return the symmetric root. Unlike the eigenvectors, it is the same on every host."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+def drawn_values(model: Model, *, gaps: float = 0.0, seed: int) -> Iterator[Floats]:
+    """Yield every row's value, slot after slot, without end.
+
+    The trend starts from a draw with the covariance M(0), so the model is true from the first slot.
+    """
+    on_coordinates, noise, losses = (
+        generator(seed, RandomStream.DELAYS, part) for part in (0, 2, 3)
+    )
+    as_step = model.sampler(model.trend_noise)
+    as_spatial = model.sampler(model.spatial_noise)
+    as_start = model.sampler(model.initial_covariance)
+    noise_ms = np.sqrt(model.probe_noise_ms2)
+    trend = as_start(on_coordinates.standard_normal(model.coordinates))
+    for slot in count():
+        step, spatial = on_coordinates.standard_normal((2, model.coordinates))
+        trend = model.carry_trend(trend) + as_step(step)
+        if np.abs(trend).max() > _LARGEST_VALUE:
+            raise RunError(
+                f"the model's transition has made its trend exceed {_LARGEST_VALUE:g} by slot "
+                f"{slot:,}; run fewer slots, or keep its eigenvalues within 1"
+            )
+        values_ms = model.delays_ms(trend + as_spatial(spatial))
+        values_ms += noise_ms * noise.standard_normal(model.paths)
+        if gaps:
+            values_ms[losses.random(model.paths) < gaps] = np.nan
+        yield values_ms

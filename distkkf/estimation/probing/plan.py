@@ -6,7 +6,7 @@ memory, so it takes agents that all hold the same ones.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from distkkf.estimation.filter.kalman import Step
 from distkkf.estimation.filter.model import Model
 from distkkf.estimation.probing.adaptive import Picks, ProbeMemory, adaptive_paths
 from distkkf.estimation.probing.selection import greedy_nodes, greedy_paths, greedy_paths_per_node
+from distkkf.network.network import NO_OWNER
 from distkkf.scenario.schema import Policy
 from distkkf.support.arrays import Floats, Ints, Mask, RandomStream, generator
-from distkkf.support.frozen import frozen
+from distkkf.support.frozen import frozen, frozen_property
 
 _DRAWS_REMEMBERED, _MOST_PATHS_REMEMBERED = 8192, 128  # up to about 10 MB
+_RECENT_DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class ProbePlan:
 
     policy: Policy
     seed: int
-    owner: Ints  # the node that measures each path: P
+    owner: Ints  # the agent that measures each path, or NO_OWNER: P
     paths: int  # S, for "random", "fixed", "greedy" and "adaptive"
     nodes: int = 1  # for "greedy-nodes"
     paths_per_node: int = 1  # for "greedy-per-node"
@@ -35,6 +37,7 @@ class ProbePlan:
     schedule: Mapping[int, Ints] | None = None  # by slot; it takes the policy's place
     training: Mask | None = None  # the first slots × paths, where agents probe for training
     planned: bool = False  # True: the picks take no notice of agents that are absent
+    is_repeated: bool = False  # whether other runs in this process may make the same draws
 
     @property
     def reads_covariance(self) -> bool:
@@ -57,16 +60,21 @@ class ProbePlan:
             covariance = Step.after(model, covariance, schedule[slot]).covariance
         return replace(self, schedule=schedule, planned=True)
 
-    @property
+    @cached_property
     def most_paths(self) -> int:
         """The size of the largest set that `select` can return."""
+        owners = self.owner[self._measurable]
         if self.policy == "greedy-nodes":
-            return int(np.sort(np.bincount(self.owner))[-self.nodes :].sum())
+            return int(np.sort(np.bincount(owners))[-self.nodes :].sum())
         if self.policy == "greedy-per-node":
-            return int(np.minimum(np.bincount(self.owner), self.paths_per_node).sum())
+            return int(np.minimum(np.bincount(owners), self.paths_per_node).sum())
         if self.policy == "fixed" and self.fixed_paths is not None:
             return len(np.unique(self.fixed_paths))
-        return len(self.owner) if self.policy == "all" else min(self.paths, len(self.owner))
+        return len(owners) if self.policy == "all" else min(self.paths, len(owners))
+
+    @frozen_property
+    def _measurable(self) -> Ints:
+        return np.flatnonzero(self.owner != NO_OWNER)
 
     def select(self, slot: int, model: Model, covariance: Floats) -> Ints:
         """Return the paths to probe in `slot`, in rising order. `covariance` is M(t-1)."""
@@ -89,12 +97,18 @@ class ProbePlan:
             return Picks(np.flatnonzero(self.training[slot]))
         if self.schedule is not None:
             return Picks(self.schedule[slot])
-        allowed = ~np.isin(self.owner, absent) if absent and not self.planned else None
+        allowed = self._allowed(() if self.planned else absent)
         if self.policy == "adaptive":
             assert memory is not None
             picks = adaptive_paths(model, covariance, ProbeMemory(memory), self.paths, allowed)
             return Picks(np.sort(picks.paths), picks.fair)
         return Picks(np.sort(self._choose(slot, model, covariance, allowed)))
+
+    def _allowed(self, absent: tuple[int, ...]) -> Mask | None:
+        """Return the paths that someone can probe, or None for all."""
+        if not absent and len(self._measurable) == len(self.owner):
+            return None
+        return ~np.isin(self.owner, (*absent, NO_OWNER))
 
     def _choose(self, slot: int, model: Model, covariance: Floats, allowed: Mask | None) -> Ints:
         """Return the paths of any policy that reads no measured value, in any order."""
@@ -104,7 +118,7 @@ class ProbePlan:
                 if allowed is not None:
                     chosen = np.append(chosen, self._draw_instead(slot, chosen, allowed))
             case "all":
-                chosen = np.arange(len(self.owner))
+                chosen = self._measurable
             case "fixed":
                 chosen = self._draw() if self.fixed_paths is None else np.unique(self.fixed_paths)
             case "greedy":
@@ -125,8 +139,9 @@ class ProbePlan:
         )
 
     def _draw(self, *key: int) -> Ints:
-        draw = _remembered_draw if self.most_paths <= _MOST_PATHS_REMEMBERED else _draw
-        return draw(self.seed, len(self.owner), self.most_paths, *key)
+        is_worth_keeping = self.is_repeated and self.most_paths <= _MOST_PATHS_REMEMBERED
+        draw = _lasting_draw if is_worth_keeping else _recent_draw
+        return self._measurable[draw(self.seed, len(self._measurable), self.most_paths, *key)]
 
 
 def _draw(seed: int, paths: int, count: int, *key: int) -> Ints:
@@ -135,7 +150,8 @@ def _draw(seed: int, paths: int, count: int, *key: int) -> Ints:
 
 
 # The agents, the reference and every run of a comparison draw alike, and seeding is slow.
-_remembered_draw = lru_cache(_DRAWS_REMEMBERED)(_draw)
+_recent_draw = lru_cache(_RECENT_DRAWS)(_draw)
+_lasting_draw = lru_cache(_DRAWS_REMEMBERED)(_draw)
 
 
 def training_probes(seed: int, slots: int, paths: int, count: int) -> Mask:

@@ -58,7 +58,7 @@ def greedy_nodes(
     paths = np.arange(model.paths) if allowed is None else np.flatnonzero(allowed)
     nodes, sizes = np.unique(owner[paths], return_counts=True)
     owned = np.split(paths[np.argsort(owner[paths], kind="stable")], np.cumsum(sizes)[:-1])
-    least_noise_ms2 = model.probe_noise_ms2.min()
+    least_noise_ms2 = model.probe_noise_ms2[model.measurable].min()
     # Gains only fall, so a stale one is an upper bound and most need no second look.
     gains = np.full(len(nodes), np.inf)
     picks: list[int] = []
@@ -156,7 +156,9 @@ def _next_column(model: Model, signal: Floats, factor: Floats, path: int) -> Flo
         column = signal[path] - factor[:, path] @ factor
         variance = column[path]
     else:
-        links = model.basis.indices[model.basis.indptr[path] : model.basis.indptr[path + 1]]
-        column = signal[links].sum(axis=0) - factor[:, links].sum(axis=1) @ factor
-        variance = column[links].sum()
+        row = slice(*model.basis.indptr[path : path + 2])
+        links = model.basis.indices[row]
+        weights = model.basis.data[row]
+        column = weights @ signal[links] - (factor[:, links] @ weights) @ factor
+        variance = weights @ column[links]
     return column / np.sqrt(max(variance, 0) + model.probe_noise_ms2[path])

@@ -61,14 +61,14 @@ class Components:
         """Return the KKF with these three covariances."""
         level, burst, white = covariances
         paths = len(level)
-        return Model(
+        return Model.unchecked(
             trend_noise=block_diag(level, burst),
             spatial_noise=block_diag(np.zeros_like(white), white),
             initial_covariance=block_diag(self._initial_level, burst / (1 - BURST_DAMPING**2)),
             probe_noise_ms2=self._probe_noise_ms2,
             mean_ms=self._mean_ms,
-            damping=np.repeat([1.0, BURST_DAMPING], paths),
-            basis=hstack([eye_array(paths)] * 2, format="csr"),
+            transition=np.repeat([1.0, BURST_DAMPING], paths),
+            observation=hstack([eye_array(paths)] * 2, format="csr"),
         )
 
     def evidence(self, covariances: Floats, training_ms: Floats) -> Evidence:

@@ -52,7 +52,7 @@ class Learning:
         if np.count_nonzero(~np.isnan(table_ms).all(axis=1)) < LEAST_SLOTS:
             return None
         if (key := table_ms.tobytes()) not in self._recent:
-            kkf = Filter(self.fit(table_ms))
+            kkf = Filter(self.fit(table_ms), keeps_steps=False)
             state, paths = kkf.start(), np.arange(table_ms.shape[1])
             for values_ms in table_ms:
                 state = kkf.advance(state, paths, values_ms)

@@ -10,8 +10,6 @@ re-estimated in every slot, and the filter goes on with the new values:
 Neither estimate need be a covariance, so each is projected onto the nearest one.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -48,13 +46,13 @@ def fit_paper(
     require_enough(training_ms, "paper")
     gram = (routing @ routing.T).toarray()
     means_ms = path_means_ms(training_ms)
-    model = Model(
+    model = Model.unchecked(
         trend_noise=gram,
         spatial_noise=gram,
         initial_covariance=_INITIAL_VARIANCE_MS2 * (gram + np.eye(paths)),
         probe_noise_ms2=np.full(paths, sigma2),
         mean_ms=np.zeros(paths) if damping == 1 else np.nan_to_num(means_ms),
-        damping=damping,
+        transition=damping,
     )
     trend, covariance = np.zeros(paths), model.initial_covariance
     moments = _Moments(paths)
@@ -74,8 +72,8 @@ def fit_paper(
             )
         trend, covariance = new_trend, step.covariance
         if slot >= slots // 2:
-            model = replace(
-                model, trend_noise=moments.trend_noise(), spatial_noise=moments.gamma(gram) * gram
+            model = model.altered(
+                trend_noise=moments.trend_noise(), spatial_noise=moments.gamma(gram) * gram
             )
     if np.isnan(means_ms).any():
         return _with_unseen_paths(model, means_ms, routing, ends)
@@ -94,7 +92,7 @@ def _with_unseen_paths(
     covariance[np.ix_(unseen, unseen)] = prior.covariance_ms2
     # Damping would pull such a path back to a mean that is only a guess.
     damping = np.where(unseen, 1.0, model.damping)
-    return replace(model, mean_ms=mean_ms, initial_covariance=covariance, damping=damping)
+    return model.altered(mean_ms=mean_ms, initial_covariance=covariance, transition=damping)
 
 
 class _Moments:

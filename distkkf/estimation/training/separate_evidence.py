@@ -30,7 +30,7 @@ def separate_evidence(model: StructuredModel, training_ms: Iterable[Floats]) -> 
         slots.append((members, step.responses(innovation_ms)))
         trend, covariance = trend + step.changes(innovation_ms)[0], step.covariance
 
-    link_damping, path_damping = model.split(model.damping)
+    link_damping, path_damping = model.split(model.transition)
     damping = np.hstack([link_damping.reshape(2, -1), path_damping])
     block_damping = damping[:, None] * damping
     score, information = np.zeros_like(damping), np.zeros_like(block_damping)  # r and N

@@ -162,8 +162,8 @@ class _Family:
             initial_covariance=initial_covariance,
             probe_noise_ms2=np.full(paths, least_ms2 + self._added_noise_ms2),
             mean_ms=self._mean_ms,
-            damping=np.repeat([1.0, BURST_DAMPING] * 2, [links, links, paths, paths]),
-            basis=structured_basis(self.routing),
+            transition=np.repeat([1.0, BURST_DAMPING] * 2, [links, links, paths, paths]),
+            observation=structured_basis(self.routing),
         )
 
 

@@ -1,7 +1,5 @@
 """A model for a history that is too short to fit. Its sizes are shares of a link's median delay."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -20,4 +18,4 @@ def untrained_model(paths: Ints, measured_ms: Floats, routing: csr_array) -> Mod
     drift_ms2, noise_ms2 = (_DRIFT_SHARE * size_ms) ** 2, (_NOISE_SHARE * size_ms) ** 2
     on_links = link_model(routing, gamma=noise_ms2, eta=drift_ms2, m0=size_ms**2, sigma2=noise_ms2)
     model = path_model(on_links, eta_path=drift_ms2, m0_path=(_OWN_LEVEL_SHARE * size_ms) ** 2)
-    return replace(model, mean_ms=hops * np.nanmedian(link_ms))
+    return model.altered(mean_ms=hops * np.nanmedian(link_ms))

@@ -93,9 +93,8 @@ class DecodingNode(WarmNode):
 
         # Orthonormal combinations of the unknowns have independent noise, like paths of their own.
         mixing: Floats = right[kept] / noise_ms
-        mixed = replace(
-            model,
-            basis=csr_array(mixing @ model.observation_matrix(paths)),
+        mixed = model.altered(
+            observation=csr_array(mixing @ model.observation_matrix(paths)),
             mean_ms=mixing @ model.mean_ms[paths],
             probe_noise_ms2=np.ones(len(values)),
         )

@@ -99,7 +99,7 @@ def path_gain(model: Model, gain: Floats) -> Floats:
     """Return a matrix that stretches each vector at least as far as H gain does."""
     if model.paths * gain.shape[1] <= _LARGEST_PATH_GAIN:
         return model.on_paths(gain)
-    return model.longest_route * gain
+    return model.largest_row_sum * gain
 
 
 def effect_of_measured_ms(step: Step, errors_ms: Floats) -> Floats:

@@ -140,7 +140,7 @@ class IntersectionScheme(ExchangeScheme):
 
     def check_model(self, model: Model, state: State) -> None:
         # Many probes at once leave M nearer to singular than an agent's few do.
-        paths = np.arange(0, model.paths, math.ceil(model.paths / _MOST_PATHS_TRIED))
+        paths = model.measurable[:: math.ceil(len(model.measurable) / _MOST_PATHS_TRIED)]
         scale_ms2 = np.linalg.norm(model.carry_covariance(state.covariance), 2)
         least_ms2 = np.linalg.eigvalsh(Step.after(model, state.covariance, paths).covariance)[0]
         noises_ms2 = np.linalg.eigvalsh(model.fading_noise())

@@ -1,0 +1,1 @@
+"""The Python interface: the functions that start runs, and what they return."""
