@@ -42,6 +42,7 @@ nav:
       - predict.md
       - measurements.md
       - sweeps.md
+      - links.md
       - faults.md
       - learning.md
       - models.md

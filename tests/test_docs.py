@@ -106,7 +106,7 @@ def undocumented(names, *pages):
 def test_every_key_and_public_name_is_documented():
     sections = [type(value) for _, value in distkkf.Scenario() if isinstance(value, BaseModel)]
     keys = [key for section in (distkkf.Scenario, Fault, *sections) for key in section.model_fields]
-    assert undocumented(keys, "scenario.md", "faults.md") == []
+    assert undocumented(keys, "scenario.md", "links.md", "faults.md") == []
     interface = "python.md", "models.md", "plugins.md"
     assert undocumented(set(distkkf.__all__) - {"Wait"}, *interface) == []
 

@@ -92,7 +92,7 @@ def _links(scenario: Scenario) -> Iterator[Iterable[str]]:
     source = (
         generated.generate(topology, scenario.seed, network.degree) if is_generated else topology
     )
-    graph, warnings = load_topology(source)
+    graph, warnings = load_topology(source, network.per_direction)
     sizes = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
     say([f"{origin_of(source)}: {sizes}"], warnings)
     rows = list(listings(graph))

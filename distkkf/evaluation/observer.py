@@ -87,14 +87,15 @@ class Observer:
             self._record(slot, measured, central)
         self.recorder.end_slot({"training": 1, "measured": measured.sum()})
 
-    def observe(self, delays_ms: Floats, result: SlotResult) -> None:
-        """Take in a slot that the agents have run."""
+    def observe(self, delays_ms: Floats, result: SlotResult, probed_ms: Floats) -> None:
+        """Take in a slot that the agents have run. `probed_ms` is NaN where a probe is lost."""
         result = replace(result, reports=dict(sorted(result.reports.items())))
         number = self.slots_done
         if number == self._training_slots:
             self.scores.restart()
-        partitions = self.reference.update(number, delays_ms, result)
-        slot, central = self._predict_centrally(delays_ms, result.probed, partitions)
+        partitions = self.reference.update(number, probed_ms, result)
+        measured = self._mask(result.probed) & ~np.isnan(probed_ms)
+        slot, central = self._predict_centrally(delays_ms, measured, partitions)
 
         errors_ms = slot.reference_ms - np.where(slot.measured, np.nan, delays_ms)
         row = self._check_and_score_agents(result, partitions, slot, errors_ms)
@@ -133,9 +134,8 @@ class Observer:
         self.recorder.refill(blank, arrays)
 
     def _predict_centrally(
-        self, delays_ms: Floats, probed: Ints, partitions: Partitions
+        self, delays_ms: Floats, measured: Mask, partitions: Partitions
     ) -> tuple[_Slot, CentralSlot]:
-        measured = self._mask(probed) & ~np.isnan(delays_ms)
         is_kept = self.recorder.keeps_slot
         seen = Measurements(
             self.slots_done, delays_ms, measured, is_kept, True, partitions.leading.fair

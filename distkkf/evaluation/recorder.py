@@ -47,7 +47,8 @@ class Recorder:
         self.slots_done = 0
         self._slots_handed_over = 0
         self.agent_totals = np.zeros((agents, len(BY_AGENT)), dtype=np.int64)
-        self.link_totals = np.zeros(links, dtype=np.int64)
+        self._direction_totals = np.zeros((links, 2), dtype=np.int64)
+        self._drop_totals = np.zeros((links, 2), dtype=np.int64)
         self._deadline_ms = scenario.deadline_ms
         self._probe_bytes = scenario.probing.bytes
         rows = 1 if slot_by_slot else math.ceil((scenario.slots or 0) / self.stride)
@@ -70,6 +71,10 @@ class Recorder:
         self._blank_row = dict.fromkeys(_COUNTS, 0.0) | dict.fromkeys(figures, np.nan)
         self._blank_row |= dict.fromkeys((*TRAFFIC, *_BUSIEST), 0.0)
         self._columns = {name: array("d") for name in self._blank_row}
+
+    @property
+    def link_totals(self) -> NDArray[Any]:
+        return self._direction_totals.sum(axis=1)
 
     @property
     def keeps_slot(self) -> bool:
@@ -144,7 +149,8 @@ class Recorder:
                 self._logs[LANES].append(lanes)
             if not row["training"]:
                 self.agent_totals += result.traffic.by_agent
-                self.link_totals += result.traffic.by_link
+                self._direction_totals += result.traffic.by_direction
+                self._drop_totals += result.traffic.drops
             row = row | self._count_traffic(result) | self._count_time(result)
         for name in row:
             if name not in self._columns:  # a node has recorded a new measure of its own
@@ -164,17 +170,23 @@ class Recorder:
     def arrays(self) -> dict[str, NDArray[Any]]:
         kept = np.arange(0, self.slots_done, self.stride)
         by_slot = {name: array[: len(kept)] for name, array in self._arrays.items()}
-        totals = {"agent_traffic_total": self.agent_totals, "link_traffic_total": self.link_totals}
+        totals = {
+            "agent_traffic_total": self.agent_totals,
+            "link_traffic_total": self.link_totals,
+            "direction_traffic_total": self._direction_totals,
+            "direction_drops_total": self._drop_totals,
+        }
         messages = {name: np.concatenate(parts) for name, parts in self._logs.items()}
         rounds = {TABLE: np.concatenate(self._rounds)} if self._rounds else {}
         return {"slot": kept} | by_slot | totals | self._convergence | rounds | messages
 
     def _count_traffic(self, result: SlotResult) -> dict[str, Any]:
         traffic = result.traffic
-        self.put(agent_traffic=traffic.by_agent, link_traffic=traffic.by_link)
+        by_link = traffic.by_link
+        self.put(agent_traffic=traffic.by_agent, link_traffic=by_link)
         return dict(traffic.totals) | {
             "probe_bytes": len(result.probed) * self._probe_bytes,  # lost ones too
-            "busiest_link_bytes": traffic.by_link.max(initial=0),
+            "busiest_link_bytes": by_link.max(initial=0),
             "busiest_agent_bytes": agent_load(traffic.by_agent).max(),
         }
 

@@ -68,7 +68,9 @@ def _is_of_delays(model: Model, scenario: Scenario, topology: Topology) -> bool:
     sources, targets = zip(*pairs, strict=True)
     if None in sources or sources != model.owners:
         return False
-    return topology is None or set(targets) <= set(load_topology(topology)[0])
+    if topology is None:
+        return True
+    return set(targets) <= set(load_topology(topology, scenario.network.per_direction)[0])
 
 
 def _pairs(model: Model, origin: str) -> list[Pair] | None:
@@ -98,7 +100,13 @@ def _on_paths(
         path_names = list(map("->".join, pairs))
     routes = scenario.network.routes
     return load_network(
-        topology, routes, delays, scenario.delays, path_names=path_names, pairs=pairs
+        topology,
+        routes,
+        delays,
+        scenario.delays,
+        path_names=path_names,
+        pairs=pairs,
+        per_direction=scenario.network.per_direction,
     )
 
 
@@ -134,7 +142,7 @@ def _on_rows(
     scenario: Scenario, own: OwnData, topology: Topology, model: Model, origin: str
 ) -> Inputs:
     source = DEFAULT_TOPOLOGY if topology is None else topology
-    graph, warnings = load_topology(source)
+    graph, warnings = load_topology(source, scenario.network.per_direction)
     names, owners = _rows(scenario, topology, model, origin)
     for name, owner in zip(names, owners, strict=True):
         if owner is not None and owner not in graph:
@@ -170,7 +178,8 @@ def _rows(
         return model.names or [str(row) for row in range(model.paths)], model.owners
     if model.names:
         return model.names, [source for source, _ in _pairs(model, origin) or ()]
-    network = load_network(topology, routes, None).network
+    per_direction = scenario.network.per_direction
+    network = load_network(topology, routes, None, per_direction=per_direction).network
     _check_count(model, len(network.owner), origin)
     return network.path_names, [network.agents[owner] for owner in network.owner]
 

@@ -1,19 +1,24 @@
 """Sets the agents up: who their neighbours are, and how long they wait for each other."""
 
+from collections.abc import Iterable
 from copy import copy
+from itertools import permutations
 
 from distkkf.estimation.filter.kalman import Filter, State
 from distkkf.estimation.monitoring.uncertainty import Uncertainty
 from distkkf.estimation.probing.adaptive import ProbeMemory
 from distkkf.estimation.probing.plan import ProbePlan
 from distkkf.evaluation.convergence import traced_slot
+from distkkf.experiment.faults import has_faults
 from distkkf.experiment.neighbours import neighbour_graph
 from distkkf.experiment.setup import Experiment
 from distkkf.experiment.timing import Timing
 from distkkf.runtime.deployment import Deployment
+from distkkf.runtime.links.probes import PathDelays, ProbeFaults
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.schemes.context import CommonKnowledge
 from distkkf.schemes.repair import SharedState
+from distkkf.support.arrays import Floats
 
 
 class Layout:
@@ -25,6 +30,32 @@ class Layout:
         self.links = experiment.links
         self.schedule = Schedule(experiment.scenario.faults, experiment.network.agents, self.links)
         self.graph = neighbour_graph(experiment)
+        scenario = experiment.scenario
+        self.has_faults = has_faults(scenario, self.links, self._pairs_that_talk())
+        self._probe_faults = None
+        if scenario.probing.meets_faults:
+            self._probe_faults = ProbeFaults(
+                experiment.network, self.links, self.schedule, scenario.links, scenario.seed
+            )
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether messages on reliable delivery are acknowledged."""
+        acknowledge = self._experiment.scenario.consensus.acknowledge
+        return self.has_faults if acknowledge is None else acknowledge
+
+    def path_delays(self, slot: int, delays_ms: Floats) -> PathDelays:
+        """Return the truth in a slot in which agents run, and what their probes would find."""
+        if self._probe_faults:
+            return self._probe_faults.in_slot(slot, delays_ms)
+        return PathDelays(delays_ms, delays_ms)
+
+    def _pairs_that_talk(self) -> Iterable[tuple[int, int]]:
+        """While nothing fails, the built-in schemes on reliable delivery keep to neighbours."""
+        scheme, graph = self._experiment.scheme, self.graph
+        if scheme.users_classes or scheme.delivery == "datagram":
+            return permutations(graph.members, 2)
+        return ((me, peer) for me in graph.members for peer in graph.neighbours[me])
 
     def deploy(
         self,
@@ -50,7 +81,7 @@ class Layout:
             options=experiment.scheme.options,
             settings=scenario.consensus,
             slot_ms=scenario.links.slot_ms,
-            delivery=timing.delivery(experiment.scheme.delivery, experiment.acknowledges),
+            delivery=timing.delivery(experiment.scheme.delivery, self.acknowledges),
             first_memory=memory,
             first_uncertainty=uncertainty,
             learning=experiment.learning,
@@ -62,7 +93,7 @@ class Layout:
             link_settings=scenario.links,
             schedule=self.schedule,
             seed=scenario.seed,
-            has_faults=experiment.has_faults,
+            has_faults=self.has_faults,
             deadline_ms=scenario.scheme.deadline_ms,
             traced_slot=traced_slot(scenario),
             convergence_slots=scenario.output.convergence_slots,

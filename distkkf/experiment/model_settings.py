@@ -43,6 +43,8 @@ def _for_paths_only(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, s
     delays = scenario.delays
     if inputs.delays_ms is None and delays.source == "settings":
         yield "delays.source", '"settings" draws the delays of paths'
+    if scenario.probing.meets_faults:
+        yield "probing.meets_faults", "only a probe of a path crosses links"
     if scenario.model.link_covariance:
         yield "model.link_covariance", "it describes the delays of links"
     for baseline in scenario.output.baselines:

@@ -21,7 +21,7 @@ def new_observer(
     scenario, scheme, model = experiment.scenario, experiment.scheme, experiment.model
     agents = experiment.network.agents
     shared_work = experiment.shared_work
-    checker = scheme.new_checker(experiment.acknowledges, experiment.learning)
+    checker = scheme.new_checker(layout.acknowledges, experiment.learning)
     reference = Reference(
         experiment.probe_plan, scheme, checker, experiment.learning, defers=shared_work.is_on
     )

@@ -26,30 +26,32 @@ def prepare(
     """
     forget_files()
     experiment = Experiment(scenario, own)
+    layout = Layout(experiment, on_sockets=backend == "udp")
     if scenario.consensus.acknowledge is None and experiment.scheme.delivery == "reliable":
-        _default_acknowledgements(experiment, backend, acknowledged)
+        _default_acknowledgements(experiment, layout, backend, acknowledged)
     if experiment.training_slots >= experiment.slots:
         raise InputError(
             f"slots: training on {experiment.training_slots} leaves none of the "
             f"{experiment.slots} slots to run; raise slots, or train on fewer"
         )
-    check_for_scheme(experiment.scenario, experiment.scheme, experiment.has_faults)
+    check_for_scheme(experiment.scenario, experiment.scheme, layout.has_faults)
     experiment.check_scheme_suits_model()
     if backend != "simpy":
         check_for_ranks(experiment.scenario, experiment.links, backend, ranks)
-    experiment.warnings += idle_settings(scenario, experiment, backend)
+    experiment.warnings += idle_settings(scenario, experiment, layout, backend)
     experiment.warnings += experiment.scheme.warnings()
-    layout = Layout(experiment, on_sockets=backend == "udp")
     experiment.check_inputs_unchanged()
     check_memory(experiment, layout, ranks_here)
     return experiment, layout
 
 
-def _default_acknowledgements(experiment: Experiment, backend: Backend, begun: bool | None) -> None:
+def _default_acknowledgements(
+    experiment: Experiment, layout: Layout, backend: Backend, begun: bool | None
+) -> None:
     """On UDP they are on. But stored agents can go on only as they have begun, on any backend."""
     if begun or (begun is None and backend == "udp"):
         experiment.scenario = with_overrides(experiment.scenario, {"consensus.acknowledge": True})
-    elif backend == "udp" and not experiment.acknowledges:
+    elif backend == "udp" and not layout.acknowledges:
         experiment.warnings.append(
             "this run began without acknowledgements and goes on so, although one lost datagram "
             "then ends it; to have them, start again on UDP"

@@ -214,5 +214,10 @@ def check_for_ranks(scenario: Scenario, links: Links, backend: Backend, ranks: i
     for key, used in needs_simulated_time.items():
         if used:
             raise InputError(f"{key}: it needs simulated links; use the simpy backend")
+    if backend == "udp" and links.is_broadcast:
+        raise InputError(
+            "links.medium: on UDP each receiver gets a datagram of its own, so there is no "
+            "broadcast to count; use the simpy or the mpi backend"
+        )
     if backend == "udp" and scenario.links.mtu_bytes < LEAST_MTU_BYTES:
         raise InputError(f"links.mtu_bytes: on UDP it must be at least {LEAST_MTU_BYTES}")

@@ -167,14 +167,15 @@ class Run:
     def slots(self) -> Iterator[Slot]:
         """Run the agents, and yield each slot once it is checked. A deadlock ends them early."""
         observer = self.observer
-        for number, delays_ms in enumerate(self._delays, observer.slots_done):
+        for number, sound_ms in enumerate(self._delays, observer.slots_done):
+            delays_ms, probed_ms = self._layout.path_delays(number, sound_ms)
             try:
-                result = self.driver.run_slot(number, delays_ms)
+                result = self.driver.run_slot(number, probed_ms)
             except KeyboardInterrupt:  # this slot is given up, but those before it are kept
                 if number == 0:
                     raise
                 raise SlotGivenUp from None
-            observer.observe(delays_ms, result)
+            observer.observe(delays_ms, result, probed_ms)
             self._shared_variables.look(skip_large=True)
             yield Slot(number, delays_ms, result)
             if observer.check.deadlock:

@@ -17,7 +17,6 @@ from distkkf.estimation.training.measurements import MOST_DENSE_PATHS
 from distkkf.estimation.training.progress import Progress
 from distkkf.estimation.training.schedule import FitSchedule
 from distkkf.estimation.training.shared_links import shared_links
-from distkkf.experiment.faults import has_faults
 from distkkf.experiment.given_model import read_inputs
 from distkkf.experiment.model_settings import check_for_model, with_source
 from distkkf.experiment.own_data import OwnData
@@ -106,16 +105,6 @@ class Experiment:
     def links(self) -> Links:
         return Links(self.network.graph, self.network.agents, self.scenario.links)
 
-    @property
-    def has_faults(self) -> bool:
-        return has_faults(self.scenario, self.links)
-
-    @property
-    def acknowledges(self) -> bool:
-        """Whether messages on reliable delivery are acknowledged."""
-        acknowledge = self.scenario.consensus.acknowledge
-        return self.has_faults if acknowledge is None else acknowledge
-
     def _doubts_on_model(self) -> Iterator[str]:
         if self._given is None or self._given.model.training:
             return
@@ -165,6 +154,8 @@ class Experiment:
     @property
     def has_gaps(self) -> bool:
         """Whether a probe can be lost while the agents run."""
+        if self.scenario.probing.meets_faults:
+            return True
         if self._delays_ms is None:
             return self.scenario.delays.gaps > 0
         return bool(np.isnan(self._delays_ms[self.first_slot : self.slots]).any())

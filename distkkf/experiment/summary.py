@@ -73,7 +73,7 @@ def summarize(
         q.MAX_DEVIATION: _largest(table["deviation_ms"]),
         q.MAX_UNFLAGGED_DEVIATION: _largest(table["unflagged_deviation_ms"]),
         q.MAX_SIDE_DEVIATION: _largest(table["side_deviation_ms"]),
-        q.HAS_FAULTS: experiment.has_faults,
+        q.HAS_FAULTS: layout.has_faults,
         q.AVAILABILITY: check.availability,
         q.EXACT_SHARE: check.exact_share,
         q.DEGRADED: int(table["agents_degraded"].sum()),
@@ -99,6 +99,8 @@ def summarize(
     for key, value in entries.items():
         name = key.name if isinstance(key, Fact) else key
         summary[name] = _for_json(value)
+    for derived in q.BUSIEST_LINK_BYTES_PER_SLOT, q.BUSIEST_AGENT_BYTES_PER_SLOT:
+        summary[derived.name] = derived.of(summary)
     return summary
 
 

@@ -48,7 +48,7 @@ class Router:
             return None
         if isinstance(topology, str) and topology.startswith(generated.PREFIX):
             topology = generated.generate(topology, scenario.seed, network.degree)
-        graph, its_warnings = load_topology(topology)
+        graph, its_warnings = load_topology(topology, network.per_direction)
         warnings += its_warnings
         notes.append(
             f"{origin_of(topology)}: {counted(len(graph), 'node')}; paths take shortest routes"

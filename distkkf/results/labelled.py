@@ -31,6 +31,8 @@ _OTHERS = {
     "agent_traffic_total": ("agent", "count"),
     "link_traffic": ("slot", "link"),
     "link_traffic_total": ("link",),
+    "direction_traffic_total": ("link", "direction"),
+    "direction_drops_total": ("link", "direction"),
 }
 
 
@@ -75,6 +77,8 @@ def run_dataset(record: RunRecord) -> Any:
     }
     if "time" in arrays:
         coordinates["time"] = ("slot", arrays["time"])
+    if "direction_traffic_total" in arrays:
+        coordinates["direction"] = ["forward", "back"]  # from a link's first end, and to it
     if "agent_intervals" in arrays:
         coordinates["bound"] = list(UNCERTAINTY_ROWS)
     dataset = xarray.Dataset(variables, coordinates)

@@ -53,7 +53,8 @@ def _per_slot(total: Quantity[Any], short_label: str, format: Format = BYTES) ->
 
     def compute(summary: Summary) -> Number:
         count = total.of(summary)
-        return None if count is None else count / SCORED_SLOTS.of(summary)
+        slots = SCORED_SLOTS.of(summary)
+        return None if count is None or not slots else count / slots
 
     return Quantity(
         f"{total.name}_per_slot",
@@ -188,6 +189,8 @@ BUSIEST_LINK = Fact[dict[str, Any] | None]("busiest_link")
 BUSIEST_AGENT = Fact[dict[str, Any] | None]("busiest_agent")
 BUSIEST_LINK_BYTES = _bytes_at(BUSIEST_LINK, "busiest link")
 BUSIEST_AGENT_BYTES = _bytes_at(BUSIEST_AGENT, "busiest agent")
+BUSIEST_LINK_BYTES_PER_SLOT = _per_slot(BUSIEST_LINK_BYTES, "busiest link")
+BUSIEST_AGENT_BYTES_PER_SLOT = _per_slot(BUSIEST_AGENT_BYTES, "busiest agent")
 MEAN_ROUNDS = Quantity[Number]("rounds_mean", "rounds")
 MEAN_TIME_TO_AGREE = Quantity[Number](
     "agree_ms_mean", "time to agree", "ms", short_label="to agree"

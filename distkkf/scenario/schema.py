@@ -47,6 +47,7 @@ class NetworkSettings(Section):
     topology: str | None = None  # a TopoHub key or a file name
     routes: Path | None = None
     degree: float | None = Field(default=None, ge=1)
+    per_direction: bool = False
 
 
 class DelayColumns(Section):
@@ -100,6 +101,7 @@ class ProbingSettings(Section):
     paths_per_node: PositiveInt = 1
     fixed_paths: tuple[str, ...] = ()
     planned: bool = False
+    meets_faults: bool = False
     bytes: NonNegativeInt = 168  # on the wire for one probe: an IPv4 ping and its reply
 
 
@@ -154,7 +156,9 @@ class ConsensusSettings(Section):
 class LinkSettings(Section):
     """`[links]`: how the network carries the agents' messages, and how it fails at random."""
 
+    medium: Literal["wired", "broadcast"] = "wired"
     bandwidth_mbps: PositiveFloat = 1000.0
+    load: float = Field(default=0.0, ge=0, le=0.99)
     jitter_ms: NonNegativeFloat = 0.0
     header_bytes: NonNegativeInt = 28
     mtu_bytes: PositiveInt = 1500
@@ -162,6 +166,7 @@ class LinkSettings(Section):
     clock_skew_ms: NonNegativeFloat = 0.0
     slot_ms: PositiveFloat = 60_000.0
     loss: float = Field(default=0.0, ge=0, le=1)
+    packet_loss: float = Field(default=0.0, ge=0, le=1)
     burst_messages: float | None = Field(default=None, ge=1)
     duplication: float = Field(default=0.0, ge=0, le=1)
     reordering: float = Field(default=0.0, ge=0, le=1)
@@ -215,6 +220,10 @@ class Fault(Section):
         if self.until_slot is not None and self.until_slot <= self.from_slot:
             raise ValueError("until_slot must come after from_slot")
         return self
+
+    @property
+    def cuts_links(self) -> bool:
+        return self.kind in ("cut", "partition")
 
     def holds_in(self, slot: int) -> bool:
         return self.from_slot <= slot and (self.until_slot is None or slot < self.until_slot)

@@ -41,7 +41,7 @@ class Lane:
     def of(cls, edge: Mapping[str, Any], settings: LinkSettings) -> "Lane":
         """Return a lane of this edge. `settings` has the properties that the edge lacks."""
         known = vars(settings) | dict(edge)
-        return cls(**{each.name: known[each.name] for each in fields(cls) if each.name in known})
+        return cls(**{each.name: known[each.name] for each in fields(cls) if each.init})
 
     @classmethod
     def at_once(cls, lanes: Sequence["Lane"]) -> "Lane":

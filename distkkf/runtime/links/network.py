@@ -43,7 +43,7 @@ class Links:
         self._agent_at = {node: agent for agent, node in enumerate(self.agent_nodes)}
         self._lane_between: dict[tuple[int, int], int] = {}  # by the nodes, from and to
         self._trees: dict[tuple[int, frozenset[int]], Ints] = {}  # by the source and the cut links
-        self.is_broadcast = False  # no scenario asks for it yet
+        self.is_broadcast = settings.medium == "broadcast"
         self.transmitters: list[int] = []  # by lane
         for a, b, edge in graph.edges(data=True):
             for tail, head in (a, b), (b, a):
@@ -54,15 +54,12 @@ class Links:
                 _check_bursts(self.lanes[number], tail, head)
         self.has_load = any(lane.load for lane in self.lanes)
         self.has_packet_loss = any(lane.packet_loss for lane in self.lanes)
-        lanes_are_reliable = all(lane.is_reliable for lane in self.lanes)
-        self.is_reliable = lanes_are_reliable and not (settings.duplication or settings.churn)
-        """Whether no message can be lost, repeated or reordered, unless a fault is scheduled."""
 
     def made_reliable(self) -> "Links":
         """Return the same network with nothing but its latencies and bandwidths."""
         links = copy(self)
         links.lanes = [Lane(lane.latency_ms, lane.bandwidth_mbps) for lane in self.lanes]
-        links.is_reliable = True
+        links.has_load = links.has_packet_loss = False
         return links
 
     def slowest_sending(self) -> list[Lane]:

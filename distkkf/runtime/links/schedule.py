@@ -35,7 +35,7 @@ class Schedule:
         for fault, targets in zip(self.faults, self._targets, strict=True):
             if not fault.holds_in(slot):
                 continue
-            if fault.kind in ("cut", "partition"):
+            if fault.cuts_links:
                 now.cut |= frozenset(targets)
                 continue
             [agent] = targets
