@@ -23,6 +23,7 @@ from campaign_oracle import distances_ms, tapped
 import distkkf
 from distkkf.experiment.run import Run
 from distkkf.experiment.setup import Experiment, OwnData
+from distkkf.network.network import one_way_latencies_ms
 
 SLOTS = 8
 TOLERANCE_MS = 1e-6
@@ -208,6 +209,39 @@ def draw_more(seed, graph, settings):
     return settings | {"delays.gaps": 0.0}, delays_ms
 
 
+def draw_links(seed, graph, settings):
+    """Return the graph with links that differ, and the settings with packets, load and probes."""
+    random = Random(f"links {seed}")
+    choice = random.choice
+    is_sound = not any(settings[key] for key in ("faults", "links.loss", "links.churn"))
+    may_lose = not is_sound or random.random() < 0.5
+    settings = settings | {
+        "links.medium": choice(["wired", "wired", "broadcast"]),
+        "links.mtu_bytes": choice([1500, 1500, 128]),
+        "links.packet_loss": choice([0.0, 0.0, 0.0, 0.01, 0.05]) if may_lose else 0.0,
+        "links.load": choice([0.0, 0.0, 0.0, 0.3, 0.8]),
+        "network.per_direction": choice([False, True]),
+        "probing.meets_faults": choice([False, True]),
+    }
+    if random.random() < 0.6:
+        return graph, settings
+    values = {"bandwidth_mbps": [5.0, 100.0], "jitter_ms": [0.0, 4.0], "load": [0.0, 0.6]}
+    if may_lose:
+        values |= {"loss": [0.0, 0.05, 0.3], "packet_loss": [0.0, 0.03]}
+        values |= {"burst_messages": [3.0], "queue_bytes": [6000]}
+    graph = graph.to_directed() if settings["network.per_direction"] else graph.copy()
+    for _, _, link in graph.edges(data=True):
+        link |= {key: choice(each) for key, each in values.items() if random.random() < 0.2}
+        link["latency_ms"] *= choice([1, 1, 0.3, 2])
+    return graph, settings
+
+
+def draw_all(seed):
+    graph, settings = draw(seed)
+    settings, delays_ms = draw_more(seed, graph, settings)
+    return *draw_links(seed, graph, settings), delays_ms
+
+
 def talks_on(result):
     """Whether agents that are done go on to exchange messages until near the slot's end.
 
@@ -223,14 +257,53 @@ def talks_on(result):
     return False
 
 
+def probes_met_the_faults(result, experiment, sound_ms, returned_ms):
+    """Yield the invariants of the paths' delays, with routes that networkx finds."""
+    scenario, network = result.scenario, experiment.network
+    true_ms = result.arrays["truth"]
+    right = [np.isnan(ms) or ms == true_ms[at] for at, ms in returned_ms.items()]
+    yield "a probe returns its path's delay, or nothing", all(right)
+    if scenario.links.churn:
+        return
+    pairs = [name.split("->") for name in network.path_names]
+    for slot in range(experiment.first_slot, len(true_ms)):
+        left = nx.DiGraph()
+        left.add_nodes_from(network.graph)
+        left.add_weighted_edges_from(one_way_latencies_ms(network.graph))
+        for fault in scenario.faults:
+            if fault.holds_in(slot) and (fault.link or fault.nodes):
+                inside = set(fault.nodes or ())
+                cut = [(a, b) for a, b in left.edges if (a in inside) != (b in inside)]
+                left.remove_edges_from([fault.link, fault.link[::-1]] if fault.link else cut)
+        lengths_ms = dict(nx.all_pairs_dijkstra_path_length(left))
+        detour_ms = [lengths_ms[a].get(b, np.nan) for a, b in pairs] - network.propagation_ms
+        holds = np.allclose(true_ms[slot], sound_ms[slot] + detour_ms, atol=1e-4, equal_nan=True)
+        yield f"delays change by their detours in slot {slot}", holds
+
+
+def bytes_add_up(result, slots):
+    """Whether every copy that was sent, to each receiver, is counted as delivered or dropped."""
+    links, messages = result.scenario.links, result.arrays["messages"]
+    wire_bytes = np.array([links.wire_bytes(size) for size in messages["payload_bytes"].tolist()])
+    ended_bytes = slots["delivered_bytes"] + slots["dropped_bytes"]
+    sent_bytes = slots["wire_bytes"] + slots["training_bytes"]
+    if wire_bytes.sum() != ended_bytes.sum():
+        return False
+    if links.medium == "wired":
+        return (sent_bytes == ended_bytes).all()
+    return (sent_bytes <= ended_bytes).all()
+
+
 def invariants_of(graph, settings, delays_ms):
     """Run, and yield each invariant that the run's scheme must keep, and whether it did."""
     logged = {"output.message_slots": list(range(settings["slots"]))[-SLOTS:]}
     job = Run(distkkf.load_scenario(None, settings | logged), own=OwnData(graph, delays_ms))
-    with tapped() as (probed, ended):
+    with tapped() as (probed, ended, returned_ms):
         result = job.execute()
     scenario, summary, experiment = result.scenario, result.summary, job.experiment
     links, consensus, name = scenario.links, scenario.consensus, scenario.scheme.name
+    lanes = experiment.links.lanes
+    has_queues = any(lane.queue_bytes for lane in lanes)
     first, failure = experiment.training_slots, summary["failure"] or ""
     kind = summary["failure_kind"]
     slots = {key: column[first:] for key, column in result.slots.items()}
@@ -243,6 +316,10 @@ def invariants_of(graph, settings, delays_ms):
     is_exact, has_sides = summary["promise"] == "exact", name == "agreed-sum" and not on_datagrams
     known = experiment.model, experiment.training.probed_ms
     truth_ms = np.array(list(islice(experiment.trace(), experiment.slots)))
+    if scenario.probing.meets_faults:
+        yield from probes_met_the_faults(result, experiment, truth_ms, returned_ms)
+        for (slot, path), value_ms in returned_ms.items():
+            truth_ms[slot, path] = value_ms
     rounding = {"resolution_ms" if name == "epidemic" else "step": summary["step"]}
     has_sides &= not scenario.agents_learn
     distances = distances_ms(*known, truth_ms, probed, ended, slots["slot"], has_sides, **rounding)
@@ -251,9 +328,8 @@ def invariants_of(graph, settings, delays_ms):
 
     # Agents that take too long even on sound links fail a run, as they should.
     is_rushed = links.slot_ms < 60_000 and (slots["agree_ms"] >= links.slot_ms).any()
-    is_hasty = consensus.retries and (
-        links.compute_ms or links.queue_bytes or links.bandwidth_mbps < 10
-    )
+    is_slow = any(lane.bandwidth_mbps < 10 for lane in lanes)
+    is_hasty = consensus.retries and (links.compute_ms or has_queues or is_slow)
     has_cause = (
         not unflagged.any()
         or (kind == "none-exact" and not matches.any())
@@ -264,8 +340,11 @@ def invariants_of(graph, settings, delays_ms):
     yield "it neither deadlocks nor diverges", kind not in ("deadlock", "divergence")
     yield "a running agent predicts a number", np.isfinite(predicted_ms[running]).all()
     yield "an agent that is down predicts nothing", np.isnan(predicted_ms[~running]).all()
-    accounted_bytes = slots["delivered_bytes"] + slots["dropped_bytes"] - slots["training_bytes"]
-    yield "bytes sent are delivered or dropped", (slots["wire_bytes"] == accounted_bytes).all()
+    yield "bytes sent are delivered or dropped", bytes_add_up(result, slots)
+    logged = result.arrays["messages"]
+    by_lane = np.bincount(logged["drop_lane"] + 1, minlength=len(lanes) + 1)[1:]
+    counted = result.arrays["direction_drops_total"].ravel()
+    yield "each direction's drops are those of the log", (counted == by_lane).all()
     yield "traffic stops once the agents are done", not talks_on(result)
     if result.summary["has_faults"] or scenario.consensus.acknowledge or on_datagrams:
         latest_ms = scenario.deadline_ms + links.clock_skew_ms
@@ -275,12 +354,12 @@ def invariants_of(graph, settings, delays_ms):
     if not is_exact and not on_datagrams:
         is_right = matches = running
 
-    lossy = links.churn or links.queue_bytes or scenario.scheme.deadline_ms or is_rushed
+    lossy = links.churn or has_queues or scenario.scheme.deadline_ms or is_rushed
     if name == "epidemic":
         crashes = any(fault.kind == "crash" for fault in scenario.faults)
         if scenario.scheme.options["window_slots"] >= SLOTS and not crashes:
             yield "an unflagged agent matches the filter", matches[unflagged].all()
-            if not (lossy or links.loss):
+            if not (lossy or any(lane.loss or lane.packet_loss for lane in lanes)):
                 yield "a slot with no fault is complete", unanimous[healthy].all()
         yield (
             "an agent is right for what it holds",
@@ -310,11 +389,10 @@ def try_seed(seed):
     def hang(*_):
         raise TimeoutError(f"no end after {HANG_AFTER_S} s")
 
-    graph, settings = draw(seed)
     signal.signal(signal.SIGALRM, hang)
     signal.alarm(HANG_AFTER_S)
     try:
-        invariants = invariants_of(graph, *draw_more(seed, graph, settings))
+        invariants = invariants_of(*draw_all(seed))
         return [name for name, holds in invariants if not holds]
     except Exception as error:
         if isinstance(error, distkkf.InputError) and "singular" in str(error):
@@ -334,9 +412,8 @@ def main():
     seeds = range(arguments.first, arguments.first + arguments.seeds)
     if arguments.replay is not None:
         seeds = [arguments.replay]
-        graph, settings = draw(arguments.replay)
-        settings = draw_more(arguments.replay, graph, settings)[0]
-        pprint({"links": list(graph.edges(data="latency_ms"))} | settings, sort_dicts=False)
+        graph, settings, _ = draw_all(arguments.replay)
+        pprint({"links": list(graph.edges(data=True))} | settings, sort_dicts=False)
     failures = 0
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for seed, broken in zip(seeds, pool.map(try_seed, seeds), strict=True):

@@ -21,17 +21,19 @@ class Seen(NamedTuple):
 
 @contextmanager
 def tapped():
-    """Yield, by slot, the paths that were probed, and what each agent ended with."""
-    probed, ended, choose, close = (
-        defaultdict(list),
-        defaultdict(dict),
-        Agent.choose_probes,
-        Agent.close,
-    )
+    """Yield, by slot, the paths that were probed and what each agent ended with; and, by slot and
+    path, what each probe returned."""
+    probed, ended, returned_ms = defaultdict(list), defaultdict(dict), {}
+    choose, start, close = Agent.choose_probes, Agent.open, Agent.close
 
     def note_probes(agent, slot):
         probed[slot] += (paths := choose(agent, slot)).tolist()
         return paths
+
+    def note_values(agent, measured_ms, round_log=None):
+        for path, value_ms in zip(agent.context.paths.tolist(), measured_ms, strict=True):
+            returned_ms[agent.context.slot, path] = value_ms
+        return start(agent, measured_ms, round_log)
 
     def note_end(agent):
         report, context = close(agent), agent.context
@@ -40,8 +42,8 @@ def tapped():
         ended[context.slot][context.me] = Seen(predicted_ms, context.probes, is_alone)
         return report
 
-    with patch.object(Agent, "choose_probes", note_probes), patch.object(Agent, "close", note_end):
-        yield probed, ended
+    with patch.multiple(Agent, choose_probes=note_probes, open=note_values, close=note_end):
+        yield probed, ended, returned_ms
 
 
 class Oracle:

@@ -2,8 +2,8 @@
 
 python scripts/check_simulator.py      as root; prints a table, and exits with 1 on a miss
 
-Each case runs on SimPy and on UDP, with the same delivery. On SimPy the loss is `links.loss`. On
-UDP the relay in testbed.py drops the packets, and the agents are not told.
+Each case runs on SimPy and on UDP, with the same delivery. SimPy has `links.packet_loss`.
+On UDP the relay in testbed.py drops the packets, and the agents are not told.
 """
 
 import argparse
@@ -23,11 +23,23 @@ from distkkf.runtime.mpi.launcher import find_mpirun
 from distkkf.runtime.mpi.placement import place
 
 SCENARIO = Path(__file__).parents[1] / "scenarios" / "internet2.toml"
+_ADMM = {"slots": 60, "consensus.acknowledge": "true"}
+_TREE = {"slots": 400, "consensus.acknowledge": "true", "consensus.protocol": "tree"}
+_FUSION = _TREE | {"consensus.protocol": "fusion"}
 # Under loss a short conversation's time varies widely, so its median needs many slots.
 CASES = {
-    "ADMM on `d`": {"slots": 60, "consensus.acknowledge": "true"},
-    "`tree`": {"slots": 400, "consensus.acknowledge": "true", "consensus.protocol": "tree"},
+    "ADMM on `d`": _ADMM,
+    "`tree`": _TREE,
     "`epidemic`": {"slots": 400, "scheme.name": "epidemic"},
+}
+# A message of d has 597 bytes here, so a small MTU makes it long. A header of 56 bytes is that of
+# a piece on UDP, and gives both the same packets.
+_FIVE = {"links.mtu_bytes": 176, "links.header_bytes": 56}
+_NINE = {"links.mtu_bytes": 128, "links.header_bytes": 56}
+LONG_CASES = {
+    "ADMM on `d`, 5 packets": _ADMM | _FIVE,
+    "ADMM on `d`, 9 packets": _ADMM | _NINE,
+    "`fusion` on `d`, 9 packets": _FUSION | _NINE,
 }
 MESSAGES_WITHIN, TIME_WITHIN, TIME_WITHIN_MS, BYTES_WITHIN = 0.10, 0.15, 10.0, 0.01
 COLUMNS = (
@@ -79,7 +91,7 @@ def compare(scenario, cases, losses, seed):
         for name, settings in cases.items():
             settings = settings | {"seed": seed, "output.report": "false"}
             for loss in losses:
-                simulated = run(scenario, settings | {"links.loss": loss}, list)
+                simulated = run(scenario, settings | {"links.packet_loss": loss}, list)
                 before = testbed.kernel_counts()[1]
                 with testbed.relaying(loss, seed):
                     real = run(scenario, settings, on_testbed)
@@ -111,15 +123,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", nargs="?", default=SCENARIO)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", choices=["short", "long"], help="messages of one packet, or more")
     arguments = parser.parse_args()
     if os.geteuid():
         sys.exit("making network namespaces needs root")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that it cleans up then, too
     print(f"| {COLUMNS} |\n| --- |{' --: |' * 7} --- |")
     is_within = True
-    for text, holds in compare(arguments.scenario, CASES, (0, 0.1), arguments.seed):
-        print(f"| {text} |", flush=True)
-        is_within &= holds
+    parts = {"short": (CASES, (0, 0.1)), "long": (LONG_CASES, (0.03,))}
+    for part in [arguments.only] if arguments.only else parts:
+        for text, holds in compare(arguments.scenario, *parts[part], arguments.seed):
+            print(f"| {text} |", flush=True)
+            is_within &= holds
     sys.exit(not is_within)
 
 
