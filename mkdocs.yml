@@ -41,6 +41,7 @@ nav:
   - Guides:
       - predict.md
       - measurements.md
+      - report.md
       - sweeps.md
       - links.md
       - faults.md

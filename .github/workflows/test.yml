@@ -22,3 +22,5 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: scripts/test
+        env:
+          DISTKKF_NEEDS_BROWSER: "1"  # so that the browser's tests cannot skip

@@ -79,8 +79,9 @@ def parse_arguments(argv: Sequence[str]) -> Namespace:
     predict.add_argument("--next", type=_count, metavar="N", help="paths in next_probes.csv")
     predict.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
-    report = command("report", "rebuild the report of a run, a sweep or a comparison")
-    report.add_argument("folder", type=Path, metavar="DIR")
+    report = command("report", "rebuild a result's report, or set several runs side by side")
+    report.add_argument("folders", type=Path, nargs="+", metavar="DIR")
+    report.add_argument("--out", type=Path, metavar="NEW", help="for the runs side by side")
     report.add_argument("--style", metavar="STYLE", help="a Matplotlib style, by file or by name")
     report.add_argument("--width", type=float, metavar="INCHES", help="of the figures; default: 7")
 

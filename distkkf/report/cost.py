@@ -44,7 +44,7 @@ def cost_chart(result: RunRecord) -> Chart | str | None:
         for cost in costs
         if cost.label not in [each.label for each in varying]
     ]
-    sentence = f"To within 1 %, every slot took {' and '.join(constant)}." if constant else ""
+    sentence = f"To within 1 %, every slot took {_in_words(constant)}." if constant else ""
     if not varying:
         return sentence
 
@@ -74,6 +74,11 @@ def cost_chart(result: RunRecord) -> Chart | str | None:
     if block_slots > 1:
         caption += f" A step is {block_slots} slots: their most rounds and time, and mean bytes."
     return Chart("cost", "Rounds, time and bytes by slot", f"{caption} {sentence}".strip(), picture)
+
+
+def _in_words(parts: list[str]) -> str:
+    *others, last = parts
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _is_constant(values: Floats) -> bool:

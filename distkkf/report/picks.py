@@ -14,20 +14,22 @@ from distkkf.report.comparison import (
     on_same_probes,
     pareto_front,
 )
+from distkkf.report.table import Line
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.folder import SHARED
 from distkkf.results.sweep_table import Sweep, as_text
 from distkkf.support.text import size
 
-Line = tuple[str, str]  # a topic and a sentence; or no topic, and a command
-
 
 def picks(sweep: Sweep, folder: Path) -> list[Line]:
     """Return the entry with the fewest bytes for each loss of accuracy, and how to run it."""
+    terms = Terms.of(sweep)
     finished = entries_of(sweep)
     scored = sum(entry.mean(q.NMSPE_RATIO) is not None for entry in finished)
     if not scored:
-        return [("No pick", "no entry has a score: none finished, or no unmeasured delay is known")]
+        reason = f"none finished, or no unmeasured {terms.value} is known"
+        return [("No pick", f"no entry has a score: {reason}")]
     entries = on_same_probes(finished)
     lines = []
     unscored = len(sweep.grid.presets) - scored
@@ -35,21 +37,23 @@ def picks(sweep: Sweep, folder: Path) -> list[Line]:
         lines.append(("Left out", f"{unscored} of the entries, which did not finish with a score"))
     unranked = scored - len(entries)
     if unranked:
-        text = "which differ in their probes or their centralized filter; they compete for a budget"
+        text = f"which differ in their {terms.probe}s or their centralized filter"
+        text += "; they compete for a budget"
         lines.append(("Not ranked", f"{unranked} of the entries, {text}"))
     if not entries:
         return lines
     if entries[0].every_path_bytes:  # the ranked entries all have the same probes
         probes = size(entries[0].probe_bytes)
         every_path = size(entries[0].every_path_bytes)
-        lines.append(("Probes", f"{probes} a slot; probing every path takes {every_path}"))
+        text = f"{probes} a slot; {terms.probing} every {terms.row} takes {every_path}"
+        lines.append(("Probes" if terms.is_delays else "Measuring", text))
     lines += [("At an edge", text) for text in _best_at_grid_edge(entries, sweep)]
     for loss in ACCURACY_LOSSES:
-        lines += _pick(entries, loss, folder)
+        lines += _pick(entries, loss, folder, terms)
     return lines
 
 
-def _pick(entries: list[Entry], loss: float, folder: Path) -> list[Line]:
+def _pick(entries: list[Entry], loss: float, folder: Path, terms: Terms) -> list[Line]:
     topic = f"Within {100 * loss:g} %"
     cheapest = cheapest_within(entries, loss)
     if cheapest is None:
@@ -60,9 +64,9 @@ def _pick(entries: list[Entry], loss: float, folder: Path) -> list[Line]:
     )
     if 0 < cheapest.every_path_bytes <= cheapest.total_bytes:
         text = (
-            f"no scheme beats probing every path, which takes {size(cheapest.every_path_bytes)}. "
-            f"The cheapest takes {size(cheapest.total_bytes)} with its probes: "
-            f"{_described(cheapest)}"
+            f"no scheme beats {terms.probing} every {terms.row}, which takes "
+            f"{size(cheapest.every_path_bytes)}. The cheapest takes {size(cheapest.total_bytes)} "
+            f"with its {terms.probe}s: {_described(cheapest)}"
         )
     else:
         text = f"pick {_described(cheapest)}"

@@ -6,7 +6,7 @@ import numpy as np
 
 from distkkf.report.layout import node_positions
 from distkkf.report.scales import decades, finite, power_of_ten
-from distkkf.report.stalls import describe, longest_stall, slowest_first
+from distkkf.report.stalls import broadcast_remark, describe, longest_stall, slowest_first
 from distkkf.report.style import PURPOSE_COLOURS, deviation_colours
 from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
@@ -38,7 +38,7 @@ def replay_data(result: RunRecord) -> dict[str, Any] | None:
     arrays = result.arrays
     nodes = arrays["nodes"].tolist()
     links = arrays["links"]
-    remarks = []
+    remarks = [broadcast_remark(result).strip()]
     if len(shown) < len(logged):
         remarks.append(f"Only {len(shown)} of the {len(logged):,} logged slots are here.")
     if len(links) > _MOST_IDLE_LINKS:
@@ -51,7 +51,8 @@ def replay_data(result: RunRecord) -> dict[str, Any] | None:
     positions = (positions - positions.min(axis=0)) / (np.ptp(positions, axis=0).max() or 1)
     tolerance_ms = q.TOLERANCE.of(result.summary)
     deviations_ms = finite(np.concatenate([slot.deviations["deviation_ms"] for slot in shown]))
-    exponents = decades([tolerance_ms, deviations_ms.max(initial=10 * tolerance_ms)])
+    nearest_ms = max(deviations_ms.min(initial=tolerance_ms), tolerance_ms / 100)
+    exponents = decades([nearest_ms, deviations_ms.max(initial=10 * tolerance_ms)])
     number_of = {name: number for number, name in enumerate(nodes)}
     return {
         "names": list(map(printable, nodes)),
@@ -61,13 +62,17 @@ def replay_data(result: RunRecord) -> dict[str, Any] | None:
         "routes": list(routes),
         "purposes": PURPOSES,
         "purposes_seen": sorted({each for slot in slots for each in slot["messages"]["purpose"]}),
+        "has_drops": any(any(slot["messages"]["cause"]) for slot in slots),
+        "has_crashes": any(
+            len(set(slot["deviations"]["agent"])) < len(arrays["agents"]) for slot in slots
+        ),
         "colours": [PURPOSE_COLOURS[name] for name in PURPOSES],
         "causes": DROP_CAUSES,
         "shades": deviation_colours(_SHADES),
         "exponents": [exponents[0], exponents[-1]],
         "ticks": [power_of_ten(exponent) for exponent in exponents],
         "unit": printable(Terms.of(result).unit),
-        "remarks": remarks,
+        "remarks": list(filter(None, remarks)),
         "slots": slots,
     }
 

@@ -98,7 +98,7 @@ def series_chart(
         axes = figure.add_subplot(rows, columns, at + 1, title=letter)
         _draw_panel(axes, groups, looks, x, y, along)
     if by:
-        legend_title, labels = _series_names(by, groups)
+        legend_title, labels = series_names(by, groups)
         add_legend(figure, [Line2D([], [], **look) for look in looks], labels, legend_title)
 
     sentences = []
@@ -234,7 +234,7 @@ def key_name(key: str) -> str:
     return section if name in _SAY_LITTLE and section else name
 
 
-def _series_names(by: list[str], groups: Groups) -> tuple[str, list[str]]:
+def series_names(by: list[str], groups: Groups) -> tuple[str, list[str]]:
     """Return the legend's title, and each series' values. Nothing is shortened into ambiguity."""
     keys = [key_name(key) for key in by]
     line_characters = int(_LEGEND_CHARACTERS_PER_IN * figure_width_in())

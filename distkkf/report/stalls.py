@@ -48,6 +48,13 @@ def slowest_first(result: RunRecord) -> list[LoggedSlot]:
     return sorted(slots, key=lambda slot: -times_ms[slot.number])
 
 
+def broadcast_remark(result: RunRecord) -> str:
+    """Return what a caption must add, since the log has a row for each receiver."""
+    if dict(result.scenario.links).get("medium") != "broadcast":
+        return ""
+    return " A broadcast is drawn and counted here once for each receiver, though it is sent once."
+
+
 def slow_slot_lines(result: RunRecord, folder: Path) -> list[Line]:
     """`folder` is the result's, as a command should name it."""
     lines = []

@@ -84,6 +84,7 @@ _NAMES_STAY_TEXT: dict[Any, Any] = {
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
 }
+_OWN_LAYOUT: dict[Any, Any] = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,7 @@ def paper_style(style: Style | None = None) -> Iterator[None]:
     with matplotlib.style.context([_SETTINGS, dict(style or {})], after_reset=True):
         # A cropped figure would not have the width that was asked for.
         matplotlib.rcParams.update(_NAMES_STAY_TEXT | {"savefig.bbox": None})
+        matplotlib.rcParams.update(_OWN_LAYOUT)
         families = matplotlib.rcParams["font.family"]
         matplotlib.rcParams["font.family"] = list(dict.fromkeys([*families, _FONT]))
         yield
@@ -150,7 +152,7 @@ def freeze_layout(figure: Figure) -> None:
     _add_fonts(figure)
     if layout := figure.get_layout_engine():
         layout.execute(figure)
-        figure.set_layout_engine("none")
+        figure.set_layout_engine(None)  # with "none", each save would first draw it in vain
 
 
 def map_colours(name: str) -> Colormap:

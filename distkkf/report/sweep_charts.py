@@ -7,6 +7,8 @@ from typing import Any
 
 from distkkf.report.comparison import differs_on_links
 from distkkf.report.convergence import deviation_label, farthest_agent
+from distkkf.report.cost_bars import costs_chart
+from distkkf.report.ranks import phases_chart, speed_up_chart
 from distkkf.report.series import Axis, group, key_name, series_chart
 from distkkf.report.style import Chart, plot_label
 from distkkf.report.terms import Terms
@@ -46,7 +48,7 @@ class _Finished:
         self.bytes = (
             [_BYTES, _LINK_BYTES] if any(map(differs_on_links, self.settings)) else [_BYTES]
         )
-        self.varied = [key for key in axes if len(group(self.settings, [key])) > 1]
+        self.varied = _telling_keys(self.settings, list(axes))
         self.numeric = [key for key in self.varied if all(map(is_number, axes[key]))]
         self.categorical = [key for key in self.varied if key not in self.numeric]
         # The key, if any, that a line of error against cost follows.
@@ -66,12 +68,23 @@ class _Finished:
         return replace(chart, caption=chart.caption + _not_drawn(self.unfinished, "no result"))
 
 
+def _telling_keys(settings: list[Setting], keys: list[str]) -> list[str]:
+    """Return the keys that tell settings apart. Side by side, some keys follow from others."""
+    telling: list[str] = []
+    for key in sorted(keys, key=lambda key: -len(group(settings, [key]))):
+        if len(group(settings, [*telling, key])) > len(group(settings, telling)):
+            telling.append(key)
+    return [key for key in keys if key in telling]
+
+
 def _not_drawn(settings: list[Setting], reason: str) -> str:
     names = [", ".join(map(as_text, setting.values.values())) for setting in settings]
     return f" Not drawn, with {reason}: {listed(names)}." if names else ""
 
 
 def sweep_charts(sweep: Sweep) -> Iterator[Chart]:
+    if sweep.grid.runs:
+        yield from filter(None, [speed_up_chart(sweep), phases_chart(sweep)])
     finished = _Finished(sweep)
     yield from _cost_charts(finished)
     yield from _charts_by_key(finished)
@@ -86,23 +99,28 @@ def _cost_charts(finished: _Finished) -> Iterator[Chart]:
     A numeric key has a figure of its own. For the other keys, only these show the cost.
     """
     errors = finished.changing([_DEVIATION, _NMSPE], finished.varied)
-    ys = errors or [_NMSPE]
-    keys = finished.varied if errors else finished.categorical
-    bytes_change = finished.changing(finished.bytes, keys)
-    if bytes_change:
-        yield finished.chart("error-bytes", "Error against bytes", _BYTES, ys, finished.trade_off)
-    if bytes_change and _LINK_BYTES in finished.bytes:
-        title = "Error against link bytes, which count a message on every link that it crosses"
-        yield finished.chart("error-link-bytes", title, _LINK_BYTES, ys, finished.trade_off)
-    if finished.categorical and not finished.numeric:
-        time_changes = finished.changing([_TIME], finished.categorical)
-        errors_lack_a_figure = errors and not bytes_change
-        if time_changes or errors_lack_a_figure:
-            yield finished.chart("error-time", "Error against time", _TIME, ys, [])
+    if errors:
+        yield from _trade_offs(finished, errors)
+    elif costs := finished.changing([*finished.bytes, _MEAN_ROUNDS, _TIME], finished.categorical):
+        chart = costs_chart(finished.settings, finished.varied, costs)
+        yield replace(chart, caption=chart.caption + _not_drawn(finished.unfinished, "no result"))
     size_keys = [key for key in finished.varied if finished.changing([_AGENTS], [key])]
     if size_keys:
         title = "Bytes and time against network size"
         yield finished.chart("size", title, _AGENTS, [*finished.bytes, _TIME], size_keys)
+
+
+def _trade_offs(finished: _Finished, errors: list[Axis]) -> Iterator[Chart]:
+    along = finished.trade_off
+    bytes_change = finished.changing(finished.bytes, finished.varied)
+    if bytes_change:
+        yield finished.chart("error-bytes", "Error against bytes", _BYTES, errors, along)
+    if bytes_change and _LINK_BYTES in finished.bytes:
+        title = "Error against link bytes, which count a message on every link that it crosses"
+        yield finished.chart("error-link-bytes", title, _LINK_BYTES, errors, along)
+    time_changes = finished.changing([_TIME], finished.categorical)
+    if not finished.numeric and (time_changes or not bytes_change):
+        yield finished.chart("error-time", "Error against time", _TIME, errors, [])
 
 
 def _charts_by_key(finished: _Finished) -> Iterator[Chart]:

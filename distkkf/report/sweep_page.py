@@ -6,10 +6,11 @@ from typing import Any
 
 import tomli_w
 
-from distkkf.report.comparison import entries_of, on_same_probes
+from distkkf.report.comparison import differs_on_links, entries_of, on_same_probes
 from distkkf.report.comparison_charts import comparison_charts
 from distkkf.report.page import named, write_page
 from distkkf.report.picks import picks
+from distkkf.report.ranks import speed_up_lines
 from distkkf.report.style import Chart, Style
 from distkkf.report.sweep_charts import sweep_charts
 from distkkf.report.sweep_tables import further_tables, main_table
@@ -24,15 +25,6 @@ from distkkf.support.text import counted
 
 MOST_ROWS = 500
 _MOST_PROBLEMS = 20
-# The results whose range over all cells heads the page.
-_RANGES: dict[str, tuple[Quantity[Any], str]] = {  # by topic, with the words after the range
-    "Deviation": (q.MAX_DEVIATION, "from the reference, at the worst agent and slot"),
-    "NMSPE": (q.AGENTS_NMSPE, "for the agents"),
-    "Kriging": (q.KRIGING_NMSPE, "for network kriging, in one place, on the same probes"),
-    "Each slot": (q.WIRE_BYTES_PER_SLOT, "of messages on the wire"),
-    "Probes": (q.PROBE_BYTES_PER_SLOT, "a slot"),
-    "Time": (q.MEAN_TIME_TO_AGREE, "to agree on average (simulated)"),
-}
 
 
 def charts_of(sweep: Sweep) -> Iterator[Chart]:
@@ -50,6 +42,7 @@ def write_sweep_report(sweep: Sweep, folder: Folder, style: Style | None = None)
         "sweep.html",
         named(charts_of(sweep)),
         style,
+        is_side_by_side=bool(sweep.grid.runs),
         terms=Terms.of(sweep),
         picks=picks(sweep, Path()) if sweep.grid.presets else [],
         tone=tone,
@@ -121,17 +114,42 @@ def _comparison_verdict(sweep: Sweep) -> list[Line]:
     return lines
 
 
+def _ranges(sweep: Sweep) -> list[tuple[str, Quantity[Any], str]]:
+    """The results whose range over all cells heads the page, with the words after the range."""
+    terms = Terms.of(sweep)
+    backends = sweep.grid.axes.get("backend") or [sweep.scenario.get("backend", "simpy")]
+    clocks = dict.fromkeys("simulated" if each == "simpy" else "wall-clock" for each in backends)
+    ranges = [
+        ("Deviation", q.MAX_DEVIATION, "from the reference, at the worst agent and slot"),
+        ("Rounds", q.MEAN_ROUNDS, "in a mean slot"),
+        ("Each slot", q.WIRE_BYTES_PER_SLOT, "of messages on the wire"),
+        ("On links", q.LINK_BYTES_PER_SLOT, "a slot, counted on every link crossed"),
+        ("Probes" if terms.is_delays else "Measuring", q.PROBE_BYTES_PER_SLOT, "a slot"),
+        ("Time", q.MEAN_TIME_TO_AGREE, f"to agree on average ({' or '.join(clocks)})"),
+        ("NMSPE", q.AGENTS_NMSPE, "for the agents"),
+        ("Kriging", q.KRIGING_NMSPE, f"for kriging, in one place, on the same {terms.probe}s"),
+    ]
+    if any(map(differs_on_links, sweep.settings())):
+        return ranges
+    return [each for each in ranges if each[1] is not q.LINK_BYTES_PER_SLOT]
+
+
 def _verdict(sweep: Sweep) -> list[tuple[str, str]]:
     grid = sweep.grid
     sizes = [f"{counted(len(values), 'value')} of {key}" for key, values in grid.axes.items()]
-    lines = [
-        ("Grid", " × ".join([*sizes, counted(len(grid.seeds), "seed")])),
-        ("Cells", sweep.tally()),
-    ]
+    lines = [("Grid", " × ".join([*sizes, counted(len(grid.seeds), "seed")]))]
+    if grid.runs:
+        differing = ", ".join([*grid.axes, "seed"] if len(grid.seeds) > 1 else grid.axes)
+        alike = f"which differ in {differing}" if differing else "with the same settings"
+        lines = [("Runs", f"{len(grid.runs):,}, {alike}; each is a cell here")]
+    lines += [("Cells", sweep.tally()), *speed_up_lines(sweep)]
     if "consensus.rounds" in grid.axes or sweep.scenario.get("consensus", {}).get("rounds"):
-        lines.append(("Rounds", "where they are fixed, the deviation is reported but not judged"))
+        lines.append(
+            ("Judging", "where rounds are fixed, the deviation is reported but not judged")
+        )
     settings = sweep.settings()
-    for topic, (quantity, words) in _RANGES.items():
+    for topic, declared, words in _ranges(sweep):
+        quantity = Terms.of(sweep).worded(declared)
         values = [value for setting in settings for value in setting.over_seeds(quantity)]
         if not values:
             continue
@@ -139,5 +157,7 @@ def _verdict(sweep: Sweep) -> list[tuple[str, str]]:
         span = quantity.write(most)
         if quantity.number(least) != quantity.number(most):
             span = f"{quantity.number(least)} to {span}"
+        elif len(values) > 1:
+            words += "; the same in every cell"
         lines.append((topic, f"{span} {words}"))
     return lines

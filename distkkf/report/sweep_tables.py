@@ -18,6 +18,7 @@ from distkkf.report.comparison import (
     pareto_front,
 )
 from distkkf.report.table import Table
+from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.declarations import BYTES, Quantity
 from distkkf.results.folder import LATEX_TABLE, Folder
@@ -55,23 +56,25 @@ def main_table(sweep: Sweep) -> Table:
 
 def further_tables(sweep: Sweep) -> Iterator[tuple[str, str, Table]]:
     """Yield a title, a caption and a table for each question that a comparison can answer."""
+    terms = Terms.of(sweep)
     finished = entries_of(sweep) if sweep.grid.presets else []
     ranked = on_same_probes(finished)
     if any(len(family) > 1 for family in by_family(ranked).values()):
         caption = (
             "Each family's cheapest entry whose mean NMSPE is that near the centralized filter's: "
             "its messages on the wire, on links where that differs, and then on the wire with its "
-            "probes. The entries are picked on the results shown."
+            f"{terms.probe}s. The entries are picked on the results shown."
         )
-        yield "The fewest bytes a slot", caption, fewest_bytes(ranked)
-    if len(ranked) < len(finished) and (rows := _budget_rows(finished)):
+        yield "The fewest bytes a slot", caption, fewest_bytes(ranked, terms)
+    if len(ranked) < len(finished) and (rows := _budget_rows(finished, terms)):
         caption = (
-            "Each entry here has less error than all that cost no more, probes included. The error "
-            "is over all paths. A probed path counts as no error, though under some schemes only "
-            "the agent that probed it knows its delay."
+            f"Each entry here has less error than all that cost no more, {terms.probe}s included. "
+            f"The error is over all {terms.row}s. A {terms.probed} {terms.row} counts as no error, "
+            f"though under some schemes only the agent that {terms.probed} it knows its "
+            f"{terms.value}."
         )
-        headings = ["scheme", "budget", "of it, probes", "messages on links"]
-        table = Table([*headings, q.NMSPE_ALL_PATHS.heading], rows, text_columns=1)
+        headings = ["scheme", "budget", f"of it, {terms.probe}s", "messages on links"]
+        table = Table([*headings, terms.worded(q.NMSPE_ALL_PATHS).heading], rows, text_columns=1)
         yield "The least error for a budget", caption, table.without_blank_columns()
 
 
@@ -79,11 +82,15 @@ def write_latex_table(sweep: Sweep, folder: Folder) -> None:
     folder.write({LATEX_TABLE: main_table(sweep).latex()})
 
 
-def fewest_bytes(entries: list[Entry]) -> Table:
+def fewest_bytes(entries: list[Entry], terms: Terms) -> Table:
     """Return the bytes that each family needs to come near the centralized filter."""
     headings = ["family", f"least {q.NMSPE_RATIO.heading}"]
     for loss in ACCURACY_LOSSES:
-        headings += [f"within {100 * loss:g} %", q.LINK_BYTES_PER_SLOT.heading, "with probes"]
+        headings += [
+            f"within {100 * loss:g} %",
+            q.LINK_BYTES_PER_SLOT.heading,
+            f"with {terms.probe}s",
+        ]
     rows = []
     for name, family in by_family(entries).items():
         most_accurate = pareto_front(family)[-1]
@@ -103,7 +110,7 @@ def _on_links(entry: Entry) -> str:
     return BYTES.in_table(entry.link_bytes) if entry.differs_on_links else ""
 
 
-def _budget_rows(entries: list[Entry]) -> list[list[str]]:
+def _budget_rows(entries: list[Entry], terms: Terms) -> list[list[str]]:
     """The efficient entries by their total bytes, up to the cost of probing every path."""
     best = efficient(
         entries, cost=lambda entry: entry.total_bytes, error=lambda entry: entry.error_all_paths_ms2
@@ -121,7 +128,7 @@ def _budget_rows(entries: list[Entry]) -> list[list[str]]:
         rows.append([entry.name, budget, probes, _on_links(entry), error])
     if entries[0].every_path_bytes:
         budget = BYTES.in_table(entries[0].every_path_bytes)
-        rows.append(["probing every path", budget, budget, "", "0"])
+        rows.append([f"{terms.probing} every {terms.row}", budget, budget, "", "0"])
     return rows
 
 
@@ -129,13 +136,15 @@ def _sweep_table(sweep: Sweep) -> Table:
     columns = _that_differ(_OF_A_SWEEP, sweep)
     if len(sweep.grid.seeds) > 1:
         columns += _RATIOS
+    if sweep.grid.runs:
+        columns.append(q.WALL_TIME)
     columns += _further_columns(sweep)
     rows = []
     for setting in sweep.settings():
         values = [as_text(value) for value in setting.values.values()]
         rows.append([*values, _status(setting), *_cells(setting, columns)])
     text_headings = [*sweep.grid.axes, "status"]
-    headings = text_headings + [column.heading for column in columns]
+    headings = text_headings + [Terms.of(sweep).worded(column).heading for column in columns]
     return Table(headings, rows, text_columns=len(text_headings))
 
 
@@ -163,7 +172,7 @@ def _comparison_table(sweep: Sweep) -> Table:
         if reasons:
             blanks = [""] * len(columns)
             rows.append([setting.values[PRESET], reasons[0], *blanks])
-    headings = ["scheme", "", *(column.heading for column in columns)]
+    headings = ["scheme", "", *(Terms.of(sweep).worded(column).heading for column in columns)]
     return Table(headings, rows, text_columns=2)
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from distkkf.report.stalls import longest_stall, slowest_first
+from distkkf.report.stalls import broadcast_remark, longest_stall, slowest_first
 from distkkf.report.style import (
     BLUE,
     GREY,
@@ -26,7 +26,7 @@ from distkkf.support.text import counted
 from distkkf.transport.labels import PURPOSES
 
 _MOST_VECTOR_LINES = 6000
-_MOST_LINES = 20_000
+_MOST_LINES = 4000  # of one kind
 _MOST_DOTS = 600
 _MOST_NAMES = 30
 
@@ -44,16 +44,20 @@ def timeline_chart(result: RunRecord) -> Chart | None:
     agents = result.arrays["agents"]
     is_dropped = np.isnan(messages["arrived_ms"])
     dropped = messages[is_dropped]
-    stride = max(1, math.ceil((len(messages) - len(dropped)) / _MOST_LINES))
-    delivered = messages[~is_dropped][::stride]
+    delivered = messages[~is_dropped]
     is_crowded = len(delivered) + len(dropped) > _MOST_VECTOR_LINES
 
     figure = new_figure(float(np.clip(0.16 * len(agents) + 0.7, 1.6, 5.3)))
     axes = figure.subplots()
     look: dict[str, Any]
+    thinned = []
     for label, colour, chosen in _kinds(delivered, has_purposes=bool(logged)):
         look = {"color": colour, "label": label, "rasterized": is_crowded}
-        _draw_delivered(axes, delivered[chosen], len(delivered) <= _MOST_DOTS, look)
+        stride = max(1, math.ceil(chosen.sum() / _MOST_LINES))
+        if stride > 1:
+            thinned.append(f"one in {stride} of those for {label}")
+            look["alpha"] = 0.5
+        _draw_delivered(axes, delivered[chosen][::stride], len(delivered) <= _MOST_DOTS, look)
     if len(dropped):
         look = {"color": RED, "markersize": 3, "markeredgewidth": 0.7, "rasterized": is_crowded}
         axes.plot(dropped["sent_ms"], dropped["source"], "x", label="dropped", zorder=4, **look)
@@ -77,8 +81,9 @@ def timeline_chart(result: RunRecord) -> Chart | None:
         f"The whole of slot {slot}, which has {counted(len(messages), 'message')}. A line runs "
         "from the sender to the receiver. A message that was dropped is a cross at its sender."
     )
-    if stride > 1:
-        caption += f" Of those that arrived, one in {stride} is drawn; messages.csv has all."
+    if thinned:
+        caption += f" Only {' and '.join(thinned)} is drawn; messages.csv has all."
+    caption += broadcast_remark(result)
     if len(logged) > 1:
         caption += f" It is the slowest of the {len(logged):,} logged slots."
     return Chart("messages", "The messages of one slot", caption, figure)

@@ -43,6 +43,7 @@ class Outcome(BaseModel, frozen=True):
     versions: dict[str, str] = {}
     unit: str = "ms"  # of the values, as in a run's summary
     on_paths: bool = True
+    by_rank: list[dict[str, Any]] = []  # on MPI, each rank's time by phase
 
     def value(self, quantity: Quantity[Any]) -> Number:
         """Return a number of its run, or None if it has no such number."""
@@ -124,6 +125,7 @@ class Outcome(BaseModel, frozen=True):
             versions=q.VERSIONS.of(summary),
             unit=run.unit,
             on_paths=run.on_paths,
+            by_rank=q.BY_RANK.of(summary) or [],
         )
 
 
@@ -134,7 +136,10 @@ def _columns(summary: Summary) -> dict[str, Number]:
     columns: dict[str, Number] = {}
     for declared in q.DECLARED:
         columns |= declared.columns(summary)
-    return columns
+    # What a run on MPI says of its library, hosts and ranks is no number.
+    return {
+        name: value if isinstance(value, int | float) else None for name, value in columns.items()
+    }
 
 
 def _convergence_ms(curves: Curves) -> dict[int, float]:

@@ -32,11 +32,12 @@ SCENARIO = "scenario.toml"
 SLOTS = "slots.csv"
 ARRAYS = "results.npz"
 MESSAGES = "messages.csv"
+TRACE = "trace.json"
 CONVERGENCE = "convergence.csv"
 MODEL = "model.npz"  # if it came from Python
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_MODEL = "checkpoint-model.npz"
-LOGS = (MESSAGES, CONVERGENCE)  # written only if they are asked for
+LOGS = (MESSAGES, TRACE, CONVERGENCE)  # written only if they are asked for
 
 # Of a sweep or a comparison
 PLAN = "sweep.json"
@@ -61,12 +62,22 @@ RUN_FIGURES = (
     "metrics",
     "deviation",
     "agents",
+    "cost",
     "messages",
     "ranks",
 )
 SWEEP_FIGURE = "sweep-{}"
 # There is also one for each key that is varied.
-SWEEP_FIGURES = ("error-bytes", "error-time", "bill", "size", "rounds", "convergence", "metrics")
+SWEEP_FIGURES = (
+    "error-bytes",
+    "error-time",
+    "bill",
+    "costs",
+    "size",
+    "rounds",
+    "convergence",
+    "metrics",
+)
 
 _CELLS = "cells"
 _MARKS = {REPORT: b"<title>distkkf: ", LATEX_TABLE: rb"\distkkfend"}  # of what distkkf wrote

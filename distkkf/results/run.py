@@ -30,9 +30,12 @@ from distkkf.results.folder import (
     SCENARIO,
     SLOTS,
     SUMMARY,
+    TRACE,
     Folder,
     report_files,
 )
+from distkkf.results.logged_slot import logged_slots
+from distkkf.results.trace import write_trace
 from distkkf.results.upgrade import upgrade_arrays, upgrade_summary
 from distkkf.scenario.loading import load_scenario, to_toml
 from distkkf.scenario.pins import input_files
@@ -92,7 +95,7 @@ def claim_folder(
     if folder.holds(PLAN):
         raise InputError(f"{path}: it holds a sweep; choose another folder")
     report = report_files(RUN_FIGURES) if scenario.output.report else []
-    logs = [MESSAGES] if scenario.output.message_slots else []
+    logs = [MESSAGES, TRACE] if scenario.output.message_slots else []
     rounds = [CONVERGENCE] if scenario.output.convergence_slots else []
     folder.claim([SUMMARY, SCENARIO, SLOTS, ARRAYS, *logs, *rounds, *report], renew)
     folder.claim([CHECKPOINT, CHECKPOINT_MODEL], renew=True)
@@ -109,6 +112,8 @@ def write_run(record: RunRecord, folder: Folder, more: dict[str, Content] | None
     }
     if messages.MESSAGES in record.arrays:
         files[MESSAGES] = _to_csv(messages.columns(record.arrays))
+    if logged := logged_slots(record.arrays, q.BACKEND.of(record.summary)):
+        files[TRACE] = lambda file: write_trace(logged, record.arrays["agents"].tolist(), file)
     if convergence.TABLE in record.arrays:
         files[CONVERGENCE] = _to_csv(_convergence_columns(record.arrays))
     files |= more or {}

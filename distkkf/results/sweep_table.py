@@ -15,6 +15,7 @@ from distkkf.results.declarations import Quantity
 from distkkf.support.text import inert, listed, printable
 
 PRESET = "entry"  # the axis whose values name presets
+FOLDER = "folder"  # where a run came from, among runs side by side
 
 _IN_TALLY = {
     Standing.OK: "ok",
@@ -32,6 +33,7 @@ class Grid:
     """The cells of a sweep: each combination of the varied keys' values, with each seed.
 
     A comparison has one axis, whose values name its entries. An entry's settings are its preset.
+    Runs side by side need not fill a grid, so their cells are listed.
     """
 
     axes: dict[str, list[Any]]  # the values of each varied key
@@ -39,6 +41,7 @@ class Grid:
     presets: dict[str, dict[str, Any]] = field(default_factory=dict)  # a comparison's, by name
     families: dict[str, str] = field(default_factory=dict)  # of each preset
     own_families: list[str] = field(default_factory=list)  # those that are not standard
+    runs: list[dict[str, Any]] = field(default_factory=list)  # the cells of runs side by side
 
     def settings_of(self, cell: dict[str, Any]) -> dict[str, Any]:
         """Return the scenario keys that a cell sets."""
@@ -48,6 +51,9 @@ class Grid:
 
     def cells(self) -> Iterator[dict[str, Any]]:
         """Yield each cell's settings. The first key changes slowest, and the seed fastest."""
+        if self.runs:
+            yield from self.runs
+            return
         for values in product(*self.axes.values(), self.seeds):
             yield dict(zip([*self.axes, "seed"], values, strict=True))
 
@@ -144,13 +150,11 @@ class Sweep:
 
     def settings(self) -> list[Setting]:
         """Return each combination of the varied keys, with its seeds' outcomes."""
-        seeds = len(self.grid.seeds)
-        cells = list(self.grid.cells())
-        settings = []
-        for first in range(0, len(cells), seeds):
-            values = {key: cells[first][key] for key in self.grid.axes}
-            settings.append(Setting(values, self.outcomes[first : first + seeds]))
-        return settings
+        settings: dict[str, Setting] = {}
+        for cell, outcome in self._cells():
+            values = {key: cell[key] for key in self.grid.axes}
+            settings.setdefault(repr(values), Setting(values, [])).outcomes.append(outcome)
+        return list(settings.values())
 
     def warnings(self) -> list[str]:
         """Return each warning once. If only some entries of a comparison gave it, it names them."""

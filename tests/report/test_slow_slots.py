@@ -108,7 +108,7 @@ def test_costs_are_drawn_by_slot_and_a_constant_one_is_a_sentence():
     np.testing.assert_array_equal(purposes[-1].get_data().values, result.slots["wire_bytes"])
     assert "every slot took 12 rounds" in chart.caption
     steady = cost_chart(simulate(line(2, 3), slots=3, consensus__rounds=12))
-    assert re.fullmatch("To within 1 %, every slot took 12 rounds and .* on the wire.", steady)
+    assert re.fullmatch("To within 1 %, every slot took 12 rounds, .* on the wire.", steady)
 
 
 def test_the_summary_answers_its_questions_in_order():

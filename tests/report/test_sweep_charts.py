@@ -34,7 +34,7 @@ def made_up(axes):
     ("axes", "panels"),
     [
         ({}, {}),
-        ({"consensus.centre": ["a", "bb"], "links.loss": [0.1]}, {"error-time": ["NMSPE (ms²)"]}),
+        ({"consensus.centre": ["a", "bb"], "links.loss": [0.1]}, {"costs": [""]}),
         ({"links.bandwidth_mbps": [1, 10]}, {"links.bandwidth_mbps": [TIME]}),
         ({"network.topology": ["ab", "abcd"]}, {"size": ["wire bytes a slot", TIME]}),
         (
@@ -92,10 +92,19 @@ def test_link_bytes_get_a_figure_where_they_are_not_the_wire_bytes():
         assert ("sweep-error-link-bytes" in [c.name for c in sweep_charts(sweep)]) == is_drawn
 
 
+def test_where_errors_are_alike_only_the_costs_are_drawn():
+    [chart] = sweep_charts(made_up({"consensus.centre": ["a", "bbb"]}))
+    [axes] = chart.figure.axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["a", "bbb"]
+    assert [line.get_xdata()[0] for line in axes.lines] == [1, 3]
+    assert (axes.get_xlabel(), "same in every setting" in chart.caption) == (TIME, True)
+
+
 def test_series_all_look_different():
     axes = {"consensus.centre": list("abcdefghijkl"), "consensus.asynchronous": [True, False]}
-    axes["consensus.centre"][0] *= 2  # so that the time changes
-    [chart] = sweep_charts(made_up(axes))
+    sweep = made_up(axes)
+    sweep.outcomes[0].figures["max_deviation_ms"] = 9  # so that the error changes
+    [chart] = sweep_charts(sweep)
     looks = {(h.get_color(), h.get_marker()) for h in chart.figure.legends[0].legend_handles}
     assert len(looks) == len(list(product(*axes.values())))
 

@@ -23,7 +23,7 @@ function drawMap() {
   const width = map.parentNode.clientWidth;
   const margin = 30;
   const [spanX, spanY] = [0, 1].map(axis => Math.max(...data.positions.map(p => p[axis]), 1e-9));
-  const scale = Math.min((width - 2 * margin) / spanX, 420 / spanY);
+  const scale = Math.min((width - 2 * margin) / spanX, (isCrowded ? 640 : 420) / spanY);
   const height = Math.round(spanY * scale + 2 * margin);
   const left = (width - spanX * scale) / 2;
   points = data.positions.map(([x, y]) => [left + x * scale, height - margin - y * scale]);
