@@ -146,7 +146,7 @@ class Protocol(ABC):
     @cached_property
     def precision_ms(self) -> float:
         """The step of the encoding "coded" in the last round."""
-        return self.settings.precision_ms or _STEP_FOR_TOLERANCE * self.settings.tolerance_ms
+        return coded_step_ms(self.settings)
 
     @cached_property
     def _packing(self) -> Encoding | WholeNumbers:
@@ -196,3 +196,8 @@ class Protocol(ABC):
         mask = np.zeros(len(self.graph.latency_ms), dtype=bool)
         mask[list(agents)] = True
         return mask
+
+
+def coded_step_ms(settings: ConsensusSettings) -> float:
+    """Return the finest step of the encoding "coded"."""
+    return settings.precision_ms or _STEP_FOR_TOLERANCE * settings.tolerance_ms

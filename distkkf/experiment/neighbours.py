@@ -27,7 +27,8 @@ def neighbour_graph(experiment: Experiment) -> NeighbourGraph:
     if experiment.scheme.needs_centre:
         if is_given:
             experiment.warnings.append("neighbours= has no effect where all talk to a centre")
-        return _star(experiment, latency_ms)
+        centre = _centre(experiment, latency_ms)
+        return NeighbourGraph(range(len(latency_ms)), _star(centre, latency_ms), latency_ms, centre)
     edges = [(a, b) for a, b in _pairs(experiment, latency_ms) if a != b]
     graph = NeighbourGraph(range(len(latency_ms)), edges, latency_ms, directed=settings.directed)
     if not graph.is_connected():
@@ -37,16 +38,16 @@ def neighbour_graph(experiment: Experiment) -> NeighbourGraph:
     return graph
 
 
-def _star(experiment: Experiment, latency_ms: Floats) -> NeighbourGraph:
-    """By default its centre is the agent whose longest latency is least."""
+def _centre(experiment: Experiment, latency_ms: Floats) -> int:
+    """By default it is the agent whose longest latency is least."""
     name = experiment.scenario.consensus.centre
     if name is None:
-        centre = int(latency_ms.max(axis=1).round(9).argmin())
-    else:
-        centre = experiment.network.agents.index(name)
-    agents = range(len(latency_ms))
-    spokes = [(centre, agent) for agent in agents if agent != centre]
-    return NeighbourGraph(agents, spokes, latency_ms, centre)
+        return int(latency_ms.max(axis=1).round(9).argmin())
+    return experiment.network.agents.index(name)
+
+
+def _star(centre: int, latency_ms: Floats) -> Pairs:
+    return [(centre, agent) for agent in range(len(latency_ms)) if agent != centre]
 
 
 def _pairs(experiment: Experiment, latency_ms: Floats) -> Pairs:
@@ -57,12 +58,14 @@ def _pairs(experiment: Experiment, latency_ms: Floats) -> Pairs:
     match settings.neighbours:
         case "physical" if settings.directed:
             return _directed_links(experiment)
-        case "complete" | "nearest" if settings.directed:
+        case "complete" | "nearest" | "star" if settings.directed:
             raise InputError(f"consensus.directed: {settings.neighbours} neighbours are two-way")
         case "physical":
             return experiment.links.adjacent_agents()
         case "complete":
             return list(combinations(range(len(latency_ms)), 2))
+        case "star":
+            return _star(_centre(experiment, latency_ms), latency_ms)
         case "ring":
             return _ring(latency_ms)
         case "nearest":

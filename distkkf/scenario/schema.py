@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-NEIGHBOUR_GRAPHS = ("physical", "ring", "complete", "nearest")
+NEIGHBOUR_GRAPHS = ("physical", "ring", "star", "complete", "nearest")
 PLUGIN_KEYS = ("scheme.name", "consensus.protocol")  # may hold "my_file.py:MyClass"
 
 Policy = Literal["random", "fixed", "greedy", "greedy-nodes", "greedy-per-node", "adaptive", "all"]

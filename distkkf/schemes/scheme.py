@@ -133,8 +133,11 @@ class Scheme:
 
     def warnings(self) -> Iterator[str]:
         """Yield one for each setting that has no effect."""
+        used = _GENERAL_KEYS | KEYS_BY_DELIVERY[self.delivery] | self.reads
+        if self.consensus.neighbours == "star":
+            used.add("centre")
         for key in self.consensus.changed_keys:
-            if key not in _GENERAL_KEYS | KEYS_BY_DELIVERY[self.delivery] | self.reads:
+            if key not in used:
                 yield f"consensus.{key} has no effect on {self.label}"
 
     def as_run(self, keys_read: Set[str]) -> AsRun:

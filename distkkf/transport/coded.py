@@ -47,6 +47,12 @@ class Coded(Encoding):
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         return np.array([_decode(body, self._precision_ms) for body in bodies])
 
+    def size_bytes(self, body: bytes, count: int) -> int:
+        words = golomb.WordReader(body)
+        _, order_and_gaps = words.read(_HEADER_ORDER, count=2)
+        words.read(order_and_gaps // 2, count)
+        return words.bytes_read
+
     def pack(self, values: Floats, precision: float) -> bytes:
         return self.encode(values, 2 * precision)
 

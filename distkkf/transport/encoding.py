@@ -29,6 +29,10 @@ class Encoding(ABC):
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         """Decode messages of equal length into one row each."""
 
+    @abstractmethod
+    def size_bytes(self, body: bytes, count: int) -> int:
+        """Return the length of the `count` encoded values with which `body` starts."""
+
     def pack(self, values: Floats, precision: float) -> bytes:
         """Encode values that are sent only once, to within `precision`. NaN is allowed.
 
@@ -67,6 +71,9 @@ class Float64(Encoding):
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         return np.frombuffer(b"".join(bodies)).reshape(len(bodies), -1)
 
+    def size_bytes(self, body: bytes, count: int) -> int:
+        return 8 * count
+
     def pack(self, values: Floats, precision: float) -> bytes:
         return self.encode(values)
 
@@ -82,6 +89,9 @@ class Float32(Encoding):
 
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         return np.frombuffer(b"".join(bodies), np.float32).reshape(len(bodies), -1).astype(float)
+
+    def size_bytes(self, body: bytes, count: int) -> int:
+        return 4 * count
 
 
 class Delta8(Encoding):
@@ -99,6 +109,9 @@ class Delta8(Encoding):
     def decode(self, bodies: Sequence[bytes]) -> Floats:
         rows = np.frombuffer(b"".join(bodies), _delta8_layout(len(bodies[0])))
         return _SCALES.take(rows["scale"]) * rows["steps"].astype(float)
+
+    def size_bytes(self, body: bytes, count: int) -> int:
+        return 2 + count
 
 
 @cache

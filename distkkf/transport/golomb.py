@@ -40,6 +40,10 @@ class WordReader:
         self._bits = f"{int.from_bytes(body, 'big'):0{8 * len(body)}b}"
         self._at = 0
 
+    @property
+    def bytes_read(self) -> int:
+        return (self._at + 7) // 8
+
     def read(self, order: int, count: int | None = None) -> list[int]:
         """Return the next `count` numbers; by default all that are left."""
         bits, at, offset = self._bits, self._at, 1 << order

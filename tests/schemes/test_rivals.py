@@ -17,6 +17,7 @@ from distkkf.schemes.scheme import Sizes
 
 GRAM = gram_of()
 ROUTING = load_network(None, None, None).network.routing.toarray()
+WITH_NOISE = {"covariances": "derived", "state": "trend-and-noise"}
 DERIVING = [
     {"name": "diffusion-ci"},
     {"name": "information-weighted", "options": {"rounds": 2}},
@@ -139,20 +140,24 @@ def test_covariance_intersection(name, options):
 
 
 @pytest.mark.parametrize("rounds", [1, 3])
-def test_information_weighted(rounds):
+@pytest.mark.parametrize(
+    ("name", "options", "share_of_prior"),
+    [("information-weighted", {}, 1 / 11), ("information-consensus", WITH_NOISE, 1)],
+)
+def test_consensus_on_the_trend_and_the_noise(name, options, share_of_prior, rounds):
     """Consensus on the whole information matrix and vector, of the links' trend and noise."""
-    arrays, graph, own = rival("information-weighted", rounds=rounds, mixing=0.9)
+    arrays, graph, own = rival(name, rounds=rounds, mixing=0.9, **options)
     weights, rows, eye = metropolis(graph, 0.9, rounds), np.hstack([ROUTING, ROUTING]), np.eye(28)
     states, covariances = np.zeros((11, 56)), [100 * eye] * 11
     for slot, values in enumerate(arrays["truth"]):
         matrices, vectors = [], []
         for state, covariance, mask in zip(states, covariances, own[slot], strict=True):
-            prior = np.linalg.inv(block_diag(covariance + 0.01 * eye, eye)) / 11
+            prior = np.linalg.inv(block_diag(covariance + 0.01 * eye, eye)) * share_of_prior
             matrices.append(prior + rows[mask].T @ rows[mask] / SIGMA2)
             vectors.append(prior[:, :28] @ state[:28] + rows[mask].T @ values[mask] / SIGMA2)
         inverses = np.linalg.inv(np.tensordot(weights, matrices, 1))
         states = np.einsum("vij,vj->vi", inverses, weights @ vectors)
-        covariances = inverses[:, :28, :28] / 11
+        covariances = inverses[:, :28, :28] * share_of_prior
         assert_predicts(arrays, slot, states @ rows.T)
 
 
@@ -241,6 +246,53 @@ def test_delta8_stays_near_float64_for_a_fraction_of_the_bytes(scheme, fault):
     assert not coded.slots["agents_degraded"][-1]
     if fault == "none":
         assert coded.slots["payload_bytes"].sum() < 0.25 * exact.slots["payload_bytes"].sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+@each([{"name": "neighbours", "options": {"hops": 3}}, *TREND_SENDING])
+def test_coded_stays_near_float64_for_fewer_bytes(scheme, fault):
+    common = {"scheme": scheme, "slots": 12, "delays__gaps": 0.1, **FAULTS[fault]}
+    exact = simulate(**common)
+    coded = simulate(**common, consensus__encoding="coded", consensus__precision_ms=1e-4)
+    gaps_ms = np.abs(coded.arrays["predicted"] - exact.arrays["predicted"])
+    assert 0 < gaps_ms[-1].max() < 0.01
+    assert not coded.slots["agents_degraded"][-1]
+    if fault == "none":
+        assert coded.slots["payload_bytes"].sum() < 0.5 * exact.slots["payload_bytes"].sum()
+
+
+def test_coded_measurements_are_rounded_once_and_count_for_less():
+    scheme = {"name": "neighbours", "options": {"hops": 9}}
+    coded = {"consensus__encoding": "coded", "consensus__precision_ms": 0.5}
+    result = simulate(scheme=scheme, slots=1, delays__gaps=0.2, **coded)
+    values, measured = result.arrays["truth"][0], result.arrays["measured"][0]
+    prior = 101.01 * GRAM
+    noise = (SIGMA2 + 0.5**2 / 12) * np.eye(measured.sum())
+    gain = prior[:, measured] @ np.linalg.inv(prior[np.ix_(measured, measured)] + noise)
+    for agent in range(11):
+        heard = np.where(owners_of(result) == agent, values, np.rint(values / 0.5) * 0.5)
+        gaps_ms = result.arrays["predicted"][0, agent] - gain @ heard[measured]
+        assert np.abs(gaps_ms).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"consensus__encoding": "coded"}, {"scheme__options": {"state": "trend-and-noise"}}],
+)
+def test_sent_covariances_are_refused_with_what_needs_derived_ones(settings):
+    with pytest.raises(distkkf.InputError, match='covariances = "derived"'):
+        simulate(scheme__name="information-consensus", **settings)
+
+
+def test_on_a_star_two_hops_bring_every_measurement_through_the_centre():
+    scheme = {"name": "neighbours", "options": {"hops": 2}}
+    result = simulate(scheme=scheme, consensus__neighbours="star", consensus__centre="Seattle")
+    degrees = dict(nx.Graph(result.arrays["neighbours"].tolist()).degree)
+    assert degrees.pop(result.arrays["agents"].tolist().index("Seattle")) == 10
+    assert set(degrees.values()) == {1}
+    assert distances_ms(result).max() < 1e-6
+    assert not [warning for warning in result.summary["warnings"] if "centre" in warning]
 
 
 @pytest.mark.parametrize("name", ["neighbours", "information-consensus"])

@@ -23,7 +23,7 @@ READ_AS = {
 def unused_as_declared(settings: ConsensusSettings, protocol: type[Protocol]) -> list[str]:
     """For a built-in protocol, which says beforehand what it reads."""
     is_unused = {key: key not in protocol.reads for key in OPTIONAL_KEYS}
-    is_unused["centre"] = not protocol.needs_centre
+    is_unused["centre"] = not (protocol.needs_centre or settings.neighbours == "star")
     is_unused["rounds"] = not protocol.has_rounds
     is_unused["max_rounds"] = protocol.exact or not protocol.has_rounds or bool(settings.rounds)
     # Those that have no last round pick their own step.
@@ -42,7 +42,7 @@ def unused_as_run(
         used.add("encoding")
     if settings.encoding != "coded":  # likewise
         used.add("precision_ms")
-    if protocol.needs_centre:
+    if protocol.needs_centre or settings.neighbours == "star":
         used.add("centre")
     if settings.max_rounds > ConsensusSettings().max_rounds:  # it lets a long loop go on
         used.add("max_rounds")

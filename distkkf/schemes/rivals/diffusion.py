@@ -37,7 +37,7 @@ class DiffusionNode(ExchangeNode):
 
     def update(self, exchange: Exchange) -> Conversation[State]:
         values_ms = yield from exchange.gather(self.options.hops)
-        own = self.filter.update(self.filter.predict(self.state), self.probes, values_ms)
+        own = self.updated(self.filter.predict(self.state), exchange)
         neighbours = exchange.graph.neighbours
         sizes = [1 + len(neighbours[agent]) for agent in (self.me, *neighbours[self.me])]
         trend = own.trend

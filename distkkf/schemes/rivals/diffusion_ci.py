@@ -40,7 +40,7 @@ class DiffusionCINode(IntersectionNode):
         self, exchange: Exchange, state: State, covariances: Floats
     ) -> Conversation[tuple[State, Floats]]:
         values_ms = yield from exchange.gather(self.hops)
-        own = self.filter.update(self.filter.predict(state), self.probes, values_ms)
+        own = self.updated(self.filter.predict(state), exchange)
         fused, covariances = yield from self.intersect(exchange, own.trend, covariances, self.hops)
         return self.filter.with_trend(fused, fused.trend, self.probes, values_ms), covariances
 

@@ -1,22 +1,20 @@
 """What the schemes share whose agents talk only to their neighbours, a few times in a slot."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 
-from distkkf.estimation.filter.kalman import State
-from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
+from distkkf.estimation.filter.kalman import Prior, State
 from distkkf.schemes.node import Node
+from distkkf.schemes.rivals.wire import Wire
 from distkkf.schemes.scheme import Scheme, Sizes
 from distkkf.support.arrays import Floats, Ints
-from distkkf.support.errors import SettingsClash
-from distkkf.transport.encoding import Delta8
 from distkkf.transport.mailbox import Conversation, Mailbox, Wait
 
-_DELTA8 = Delta8()
 _CHECKSUM_BYTES = 4
 _LARGEST_CHANGE_MS = 1e30  # delta8's scale is a float32
 
@@ -32,6 +30,7 @@ class Exchange:
         self.mailbox = mailbox
         self.graph = mailbox.graph
         self.me = node.me
+        self.probes = node.probes
         self.owners = node.owner[node.probes]
         self.values_ms = np.full(len(node.probes), np.nan)
         """A value for each of the slot's probes; NaN for those that the agent lacks."""
@@ -41,8 +40,7 @@ class Exchange:
         self._hop = 0  # that the measurements have made
         self.news = 0
         """Bits that a `swap` with `spreads_news` makes known to all."""
-        self._is_delta8 = node.knowledge.settings.encoding == "delta8"
-        self.dtype = np.dtype("float32" if self._is_delta8 else node.knowledge.settings.encoding)
+        self.wire: Wire = node.cache.lasting(Wire, node.knowledge)
         self._first_trend = node.knowledge.first_state.trend
         self._checksum_bytes = _CHECKSUM_BYTES  # only the slot's first swap has a checksum
 
@@ -55,20 +53,19 @@ class Exchange:
             for peer in self.mailbox.neighbours:
                 places = self._passed(self.me, peer)
                 if len(places):
-                    bodies[peer] = self._as_floats(self.values_ms[places])
+                    bodies[peer] = self._written(places)
             self._send_each(bodies)
             for peer in self.mailbox.neighbours:
                 places = self._passed(peer, self.me)
                 if len(places):
-                    body = yield peer
-                    self.values_ms[places] = np.frombuffer(body, self.dtype)
+                    self._read(places, (yield peer))
         return self.values_ms
 
     def swap_floats(self, vector: Floats) -> Conversation[list[bytes]]:
         """Send a vector as floats to each neighbour, and return their messages as they came."""
         self.rounds += 1
         if self.mailbox.neighbours:
-            self.mailbox.send(self.mailbox.neighbours, self._as_floats(vector))
+            self.mailbox.send(self.mailbox.neighbours, self.wire.vectors.encode(vector))
         return (yield Wait.EACH)
 
     def swap(
@@ -76,34 +73,43 @@ class Exchange:
     ) -> Conversation[list[Floats]]:
         """Send a vector to each neighbour, and return theirs. Measurements may go a hop with it."""
         peers = self.mailbox.neighbours
-        if self._is_delta8:
+        wire = self.wire
+        if wire.sends_changes:
             heads = {peer: self._encode_change(peer, vector) for peer in peers}
         else:
-            heads = dict.fromkeys(peers, self._as_floats(vector))
+            heads = dict.fromkeys(peers, wire.vectors.encode(vector))
         bodies = dict(heads)
         coming = dict.fromkeys(peers, np.empty(0, int))  # the places of the values from each
         if with_values:
             self._hop += 1
             for peer in peers:
-                bodies[peer] += self._as_floats(self.values_ms[self._passed(self.me, peer)])
+                bodies[peer] += self._written(self._passed(self.me, peer))
                 coming[peer] = self._passed(peer, self.me)
 
+        def head_bytes(message: bytes) -> int:
+            start = self._checksum_bytes if wire.sends_changes else 0
+            return start + wire.vectors.size_bytes(message[start:], len(vector))
+
+        def body_bytes(peer: int, message: bytes) -> int:
+            start = head_bytes(message)
+            return start + wire.values_bytes(message[start:], len(coming[peer]))
+
         if spreads_news:
-            value_bytes = self.dtype.itemsize
-            sizes = {peer: len(heads[peer]) + value_bytes * len(coming[peer]) for peer in peers}
-            replies = yield from self._swap_along_tree(bodies, sizes)
+            replies = yield from self._swap_along_tree(bodies, body_bytes)
         else:
             replies = yield from self._swap_at_once(bodies)
 
         vectors = []
         for peer, head in heads.items():
-            their_head = replies[peer][: len(head)]
-            if values := replies[peer][len(head) :]:
-                self.values_ms[coming[peer]] = np.frombuffer(values, self.dtype)
-            if self._is_delta8:
+            their_head = replies[peer]
+            if len(coming[peer]):
+                end = head_bytes(their_head)
+                self._read(coming[peer], their_head[end:])
+                their_head = their_head[:end]
+            if wire.sends_changes:
                 theirs = yield from self._decode_change(peer, vector, head, their_head)
             else:
-                theirs = np.frombuffer(their_head, self.dtype).astype(float)
+                theirs = wire.vectors.decode([their_head])[0]
             vectors.append(theirs)
         self._checksum_bytes = 0
         return vectors
@@ -120,7 +126,7 @@ class Exchange:
         return dict(zip(bodies, replies, strict=True))
 
     def _swap_along_tree(
-        self, bodies: dict[int, bytes], sizes: dict[int, int]
+        self, bodies: dict[int, bytes], body_bytes: Callable[[int, bytes], int]
     ) -> Conversation[dict[int, bytes]]:
         """Order the messages on the spanning tree up and then down, so that news can ride on them.
 
@@ -137,8 +143,9 @@ class Exchange:
 
         def hear(peer: int) -> Conversation[None]:
             message = yield peer
-            replies[peer] = message[: sizes[peer]]
-            known[peer] = int.from_bytes(message[sizes[peer] :], "little")
+            end = body_bytes(peer, message)
+            replies[peer] = message[:end]
+            known[peer] = int.from_bytes(message[end:], "little")
             self.news |= known[peer]
 
         self.rounds += 2 * self.graph.depth
@@ -161,8 +168,11 @@ class Exchange:
         arrives_now = self.graph.hops[receiver] == self._hop
         return (on_the_way & arrives_now)[self.owners].nonzero()[0]
 
-    def _as_floats(self, values: Floats) -> bytes:
-        return values.astype(self.dtype).tobytes()
+    def _written(self, places: Ints) -> bytes:
+        return self.wire.write_values(self.probes[places], self.values_ms[places])
+
+    def _read(self, places: Ints, body: bytes) -> None:
+        self.values_ms[places] = self.wire.read_values(self.probes[places], body)
 
     def _encode_change(self, peer: int, vector: Floats) -> bytes:
         """Code the change from what the peer last decoded, so that errors never add up."""
@@ -172,7 +182,8 @@ class Exchange:
         own_row = 0 if self.me < peer else 1
         change = np.nan_to_num(vector - last[own_row])
         checksum = crc32(last.tobytes()).to_bytes(_CHECKSUM_BYTES, "little")[: self._checksum_bytes]
-        return checksum + _DELTA8.encode(change.clip(-_LARGEST_CHANGE_MS, _LARGEST_CHANGE_MS))
+        change = change.clip(-_LARGEST_CHANGE_MS, _LARGEST_CHANGE_MS)
+        return checksum + self.wire.vectors.encode(change)
 
     def _decode_change(
         self, peer: int, vector: Floats, sent: bytes, heard: bytes
@@ -184,7 +195,7 @@ class Exchange:
             self.mailbox.send([peer], sent)
             heard = yield peer
         codes = [sent[start:], heard[start:]] if self.me < peer else [heard[start:], sent[start:]]
-        self.last_vectors[peer] = self.last_vectors[peer] + _DELTA8.decode(codes)
+        self.last_vectors[peer] = self.last_vectors[peer] + self.wire.vectors.decode(codes)
         their_row = 1 if self.me < peer else 0
         return self.last_vectors[peer][their_row]
 
@@ -193,11 +204,16 @@ class ExchangeNode(Node):
     """A node whose whole slot is one `update`. It keeps the result only if the talk ends."""
 
     last_vectors: dict[int, Floats] = {}  # noqa: RUF012 (it is replaced, never changed)
-    """Under delta8, by neighbour: what each end last decoded, the lower-numbered sender's first."""
+    """If changes are sent, by neighbour: what each end last decoded, the lower sender's first."""
 
     @abstractmethod
     def update(self, exchange: Exchange) -> Conversation[State]:
         """Return the state at the end of this slot."""
+
+    def updated(self, prior: Prior, exchange: Exchange) -> State:
+        """Take in all the measurements that have reached the agent, in one update."""
+        added_ms2 = exchange.wire.rounding_ms2
+        return self.filter.update(prior, self.probes, exchange.values_ms, added_ms2)
 
     def talk(self, mailbox: Mailbox) -> Conversation[Any]:
         exchange = Exchange(self, mailbox)
@@ -218,17 +234,14 @@ class ExchangeNode(Node):
 class ExchangeScheme(Scheme):
     """The base of the rival filters."""
 
-    reads = frozenset({"encoding"})
+    reads = frozenset({"encoding", "precision_ms"})
     uses_timers = False
 
-    def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
-        super().__init__(settings, consensus)
-        if consensus.encoding == "coded":
-            raise SettingsClash(
-                f'consensus.encoding: "coded" is for protocols that agree on a sum; {self.label} '
-                "takes one of fixed length, such as float32"
-            )
+    def warnings(self) -> Iterator[str]:
+        yield from super().warnings()
+        if self.consensus.precision_ms and self.consensus.encoding != "coded":
+            yield 'consensus.precision_ms has no effect unless the encoding is "coded"'
 
     def memory_bytes(self, sizes: Sizes) -> float:
-        vectors = 8 * sizes.neighbour_pairs  # on their way, decoded, and kept for delta8
+        vectors = 8 * sizes.neighbour_pairs  # on their way, decoded, and kept to code changes
         return super().memory_bytes(sizes) + 8.0 * vectors * sizes.coordinates

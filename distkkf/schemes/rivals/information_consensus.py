@@ -6,8 +6,12 @@ filter with its own measurements. Then come `rounds` rounds of intersection.py. 
 sent, Ω travels as its Cholesky factor, so that rounding cannot make it indefinite.
 
 Intersection is safe whatever the correlation between the agents' errors, so the noise ν that they
-share needs no care. The price is caution: news counts only by its weight. And no measurement is
-sent, so an agent kriges ν from its own alone.
+share needs no care. The price is caution: news counts only by its weight.
+
+With `state = "trend"`, an agent takes ν for noise of its own, which the averaging then discounts,
+and it kriges ν from its own measurements alone. With `state = "trend-and-noise"` the agents
+intersect on x and ν together. That is information_weighted.py without its factor of N, and it is
+computed and sent in the same way.
 """
 
 from functools import lru_cache
@@ -22,6 +26,7 @@ from distkkf.scenario.schema import ConsensusSettings, SchemeSettings
 from distkkf.schemes.context import NodeContext
 from distkkf.schemes.rivals.diffusion_ci import DiffusionCINode
 from distkkf.schemes.rivals.exchange import Exchange, ExchangeNode, ExchangeScheme
+from distkkf.schemes.rivals.information_weighted import InformationWeightedNode
 from distkkf.schemes.rivals.intersection import (
     IntersectionOptions,
     IntersectionScheme,
@@ -30,16 +35,26 @@ from distkkf.schemes.rivals.intersection import (
     metropolis_weights,
     solve,
 )
+from distkkf.schemes.rivals.wire import ENCODINGS_OF_CHANGES
 from distkkf.schemes.scheme import Sizes
 from distkkf.support.arrays import Floats, Mask
 from distkkf.support.errors import SettingsClash
+from distkkf.transport.encoding import Encoding
 from distkkf.transport.mailbox import Conversation
 
 
 class InformationOptions(IntersectionOptions):
-    """Adds whether covariances travel, or each agent works out the others'."""
+    """Adds whether covariances travel, and whether ν is part of the state."""
 
     covariances: Literal["sent", "derived"] = "sent"
+    state: Literal["trend", "trend-and-noise"] = "trend"
+
+
+class NoiseSharingNode(InformationWeightedNode):
+    """Intersects on the trend and ν together, with derived covariances."""
+
+    def boost(self, agents: int) -> int:
+        return 1
 
 
 class DerivingNode(DiffusionCINode):
@@ -55,6 +70,7 @@ class SendingNode(ExchangeNode):
         size = self.model.coordinates
         by_agent = self.cache.lasting(_neighbours_weights, exchange.graph, self.options.mixing)
         weights = by_agent[self.me]
+        encoding = exchange.wire.vectors
         own = self.update_alone()
         trend = own.trend
         information = inverse(factor(own.covariance))
@@ -66,7 +82,7 @@ class SendingNode(ExchangeNode):
             compute = self.cache if done == 0 else call
             pull = np.zeros(size)
             for weight, body in zip(weights, bodies, strict=True):
-                their_trend, their_information = compute(_decode, body, exchange.dtype, size)
+                their_trend, their_information = compute(_decode, body, encoding, size)
                 theirs = weight * their_information
                 information += theirs
                 pull += theirs @ (their_trend - trend)
@@ -86,9 +102,9 @@ def _below(size: int) -> Mask:
     return np.tri(size, dtype=bool)
 
 
-def _decode(body: bytes, dtype: np.dtype, size: int) -> tuple[Floats, Floats]:
+def _decode(body: bytes, encoding: Encoding, size: int) -> tuple[Floats, Floats]:
     """Return x̂ and Ω."""
-    values = np.frombuffer(body, dtype).astype(float)
+    values = encoding.decode([body])[0]
     lower = np.zeros((size, size), order="F")
     lower[_below(size)] = values[size:]
     return values[:size].copy(), lower @ lower.T
@@ -104,13 +120,21 @@ class InformationConsensus(IntersectionScheme):
     def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
         super().__init__(settings, consensus)
         self._derives = self.options.covariances == "derived"
-        if consensus.encoding == "delta8" and not self._derives:
+        self._shares_noise = self.options.state == "trend-and-noise"
+        if self._shares_noise and not self._derives:
+            raise SettingsClash(
+                'scheme.options.state: "trend-and-noise" needs scheme.options.covariances = '
+                '"derived", as the information on ν need not be finite'
+            )
+        if consensus.encoding in ENCODINGS_OF_CHANGES and not self._derives:
             raise SettingsClash(
                 f"consensus.encoding: {self.label} sends covariances as float64 or float32; "
-                'delta8 needs scheme.options.covariances = "derived"'
+                f'{consensus.encoding} needs scheme.options.covariances = "derived"'
             )
 
     def node(self, context: NodeContext) -> ExchangeNode:
+        if self._shares_noise:
+            return NoiseSharingNode(context)
         return DerivingNode(context) if self._derives else SendingNode(context)
 
     def memory_bytes(self, sizes: Sizes) -> float:

@@ -35,6 +35,10 @@ from distkkf.transport.mailbox import Conversation
 class InformationWeightedNode(IntersectionNode):
     """Intersects the priors, and then takes each measurement by its share."""
 
+    def boost(self, agents: int) -> int:
+        """Return how many times an agent counts its own measurements before the averaging."""
+        return agents
+
     def advance(
         self, exchange: Exchange, state: State, covariances: Floats
     ) -> Conversation[tuple[State, Floats]]:
@@ -43,30 +47,34 @@ class InformationWeightedNode(IntersectionNode):
         prior, covariances = yield from self.intersect(exchange, trend, covariances, hops=None)
         one_round = self.cache(metropolis_weights, graph, self.options.mixing)
         all_rounds: Any = self.cache(np.linalg.matrix_power, one_round, self.options.rounds)
-        weights = len(graph) * all_rounds
+        weights = self.boost(len(graph)) * all_rounds
         taken = arrived(exchange)
         paths = self.probes[taken]
         values_ms = exchange.values_ms[taken]
         # Members × measurements: how much each counts for each.
         shares = weights[:, np.searchsorted(graph.members, exchange.owners[taken])]
         own = shares[graph.members.index(self.me)]
-        step = _step(self.model, prior.covariance, paths, own)
+        rounding_ms2 = exchange.wire.rounding_ms2
+        step = _step(self.model, prior.covariance, paths, own, rounding_ms2)
         trend, prediction = step.apply(prior.trend, values_ms[own > 0])
-        covariances = self.cache(_updated, self.model, covariances, paths, shares)
+        covariances = self.cache(_updated, self.model, covariances, paths, shares, rounding_ms2)
         return State(trend, step.covariance, prediction), covariances
 
 
-def _step(model: Model, prior: Floats, paths: Ints, shares: Floats) -> Step:
+def _step(model: Model, prior: Floats, paths: Ints, shares: Floats, rounding_ms2: float) -> Step:
     """Return the update in which each measurement counts by its share, N W_ij."""
     counts = shares > 0
     paths = paths[counts]
-    added_noise_ms2 = model.probe_noise_ms2[paths] * (1 / shares[counts] - 1)
+    added_noise_ms2 = model.probe_noise_ms2[paths] * (1 / shares[counts] - 1) + rounding_ms2
     return Step.of(model, prior.copy, paths, added_noise_ms2)
 
 
-def _updated(model: Model, priors: Floats, paths: Ints, shares: Floats) -> Floats:
+def _updated(
+    model: Model, priors: Floats, paths: Ints, shares: Floats, rounding_ms2: float
+) -> Floats:
     each = zip(priors, shares, strict=True)
-    return np.array([_step(model, prior, paths, own).covariance for prior, own in each])
+    steps = (_step(model, prior, paths, own, rounding_ms2) for prior, own in each)
+    return np.array([step.covariance for step in steps])
 
 
 class InformationWeighted(IntersectionScheme):

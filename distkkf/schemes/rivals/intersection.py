@@ -109,8 +109,9 @@ class IntersectionNode(ExchangeNode):
         is_near = np.zeros(distances.shape, dtype=bool) if hops is None else distances <= hops
         held = arrived(exchange) & is_near  # members × probes
         weights = self.cache(metropolis_weights, graph, options.mixing)
+        taken = self.probes, held, exchange.wire.rounding_ms2
         informations, covariances = self.cache(
-            _derive, self.model, covariances, self.probes, held, weights, options.rounds
+            _derive, self.model, covariances, weights, options.rounds, *taken
         )
         row, *peers = np.searchsorted(graph.members, [self.me, *graph.neighbours[self.me]])
         for done in range(options.rounds):
@@ -175,13 +176,19 @@ def metropolis_weights(graph: NeighbourGraph, mixing: float) -> Floats:
 
 
 def _derive(
-    model: Model, covariances: Floats, probes: Ints, held: Mask, weights: Floats, rounds: int
+    model: Model,
+    covariances: Floats,
+    weights: Floats,
+    rounds: int,
+    probes: Ints,
+    held: Mask,
+    rounding_ms2: float,
 ) -> tuple[tuple[Floats, ...], Floats]:
     """Return every member's Ω before each round and after the last, and its M at the end."""
     of_each = np.broadcast_to(covariances, (len(held), *covariances.shape[1:]))
     each = zip(of_each, held, strict=True)
-    updated = (Step.after(model, covariance, probes[mask]).covariance for covariance, mask in each)
-    informations = [np.array([inverse(factor(covariance)) for covariance in updated])]
+    steps = (Step.after(model, covariance, probes[mask], rounding_ms2) for covariance, mask in each)
+    informations = [np.array([inverse(factor(step.covariance)) for step in steps])]
     for _ in range(rounds):
         informations.append(np.tensordot(weights, informations[-1], 1))
     covariances = np.array([inverse(factor(information)) for information in informations[-1]])

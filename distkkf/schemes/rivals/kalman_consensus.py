@@ -42,7 +42,7 @@ class KalmanConsensusNode(ExchangeNode):
         for theirs in trends:
             pull += (theirs - prior.trend) / len(trends)
         values_ms = yield from exchange.gather(self.options.hops)
-        own = self.filter.update(prior, self.probes, values_ms)
+        own = self.updated(prior, exchange)
         gamma = self.options.gain / (np.linalg.norm(own.covariance) or 1.0)
         trend = own.trend + gamma * self.model.covariance_times(own.covariance, pull)
         return self.filter.with_trend(own, trend, self.probes, values_ms)

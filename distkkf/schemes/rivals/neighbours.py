@@ -26,8 +26,8 @@ class NeighboursNode(ExchangeNode):
     """Filters the measurements that reach it, and mixes nothing."""
 
     def update(self, exchange: Exchange) -> Conversation[State]:
-        values_ms = yield from exchange.gather(self.options.hops)
-        return self.filter.update(self.filter.predict(self.state), self.probes, values_ms)
+        yield from exchange.gather(self.options.hops)
+        return self.updated(self.filter.predict(self.state), exchange)
 
 
 class Neighbours(ExchangeScheme):
@@ -39,7 +39,7 @@ class Neighbours(ExchangeScheme):
     def __init__(self, settings: SchemeSettings, consensus: ConsensusSettings) -> None:
         super().__init__(settings, consensus)
         if consensus.encoding == "delta8":  # which codes trends, and none is sent
-            raise SettingsClash(f"consensus.encoding: {self.label} takes float64 or float32")
+            raise SettingsClash(f"consensus.encoding: {self.label} takes coded, float64 or float32")
 
 
 SCHEME = Neighbours
