@@ -5,7 +5,12 @@ bits. So numbers below 2ᵏ take k + 1 bits, and each doubling takes two more. O
 gamma code. Every word holds a 1, so the zeros that fill the last byte are no word.
 """
 
+from functools import lru_cache
 
+_WORDS_KEPT = 8192
+
+
+@lru_cache(_WORDS_KEPT)
 def word(number: int, order: int) -> str:
     """Return the code of a number that is not negative, as a text of zeros and ones."""
     shifted = number + (1 << order)

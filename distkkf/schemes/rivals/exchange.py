@@ -41,6 +41,7 @@ class Exchange:
         self.news = 0
         """Bits that a `swap` with `spreads_news` makes known to all."""
         self.wire: Wire = node.cache.lasting(Wire, node.knowledge)
+        self._cache = node.cache
         self._first_trend = node.knowledge.first_state.trend
         self._checksum_bytes = _CHECKSUM_BYTES  # only the slot's first swap has a checksum
 
@@ -75,24 +76,21 @@ class Exchange:
         peers = self.mailbox.neighbours
         wire = self.wire
         if wire.sends_changes:
-            heads = {peer: self._encode_change(peer, vector) for peer in peers}
+            vector_parts = {peer: self._encode_change(peer, vector) for peer in peers}
         else:
-            heads = dict.fromkeys(peers, wire.vectors.encode(vector))
-        bodies = dict(heads)
+            vector_parts = dict.fromkeys(peers, wire.vectors.encode(vector))
+        bodies = dict(vector_parts)
         coming = dict.fromkeys(peers, np.empty(0, int))  # the places of the values from each
         if with_values:
             self._hop += 1
             for peer in peers:
-                bodies[peer] += self._written(self._passed(self.me, peer))
+                bodies[peer] = self._written(self._passed(self.me, peer)) + vector_parts[peer]
                 coming[peer] = self._passed(peer, self.me)
 
-        def head_bytes(message: bytes) -> int:
-            start = self._checksum_bytes if wire.sends_changes else 0
-            return start + wire.vectors.size_bytes(message[start:], len(vector))
-
         def body_bytes(peer: int, message: bytes) -> int:
-            start = head_bytes(message)
-            return start + wire.values_bytes(message[start:], len(coming[peer]))
+            start = wire.values_bytes(message, len(coming[peer]))
+            start += self._checksum_bytes if wire.sends_changes else 0
+            return start + self._cache(wire.vectors.size_bytes, message[start:], len(vector))
 
         if spreads_news:
             replies = yield from self._swap_along_tree(bodies, body_bytes)
@@ -100,16 +98,15 @@ class Exchange:
             replies = yield from self._swap_at_once(bodies)
 
         vectors = []
-        for peer, head in heads.items():
-            their_head = replies[peer]
-            if len(coming[peer]):
-                end = head_bytes(their_head)
-                self._read(coming[peer], their_head[end:])
-                their_head = their_head[:end]
+        for peer, own_part in vector_parts.items():
+            end = wire.values_bytes(replies[peer], len(coming[peer]))
+            if end:
+                self._read(coming[peer], replies[peer][:end])
+            their_part = replies[peer][end:]
             if wire.sends_changes:
-                theirs = yield from self._decode_change(peer, vector, head, their_head)
+                theirs = yield from self._decode_change(peer, vector, own_part, their_part)
             else:
-                theirs = wire.vectors.decode([their_head])[0]
+                theirs = wire.vectors.decode([their_part])[0]
             vectors.append(theirs)
         self._checksum_bytes = 0
         return vectors
@@ -183,7 +180,7 @@ class Exchange:
         change = np.nan_to_num(vector - last[own_row])
         checksum = crc32(last.tobytes()).to_bytes(_CHECKSUM_BYTES, "little")[: self._checksum_bytes]
         change = change.clip(-_LARGEST_CHANGE_MS, _LARGEST_CHANGE_MS)
-        return checksum + self.wire.vectors.encode(change)
+        return checksum + self._cache(self.wire.vectors.encode, change)  # alike for most peers
 
     def _decode_change(
         self, peer: int, vector: Floats, sent: bytes, heard: bytes
