@@ -6,7 +6,7 @@ from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.run import RunRecord
-from distkkf.support.text import figure
+from distkkf.support.text import counted, figure
 
 _PREDICTORS = {
     "kriging": "one-slot kriging",
@@ -42,8 +42,8 @@ def accuracy_lines(result: RunRecord) -> list[Line]:
         error = f"the agents' RMS error on the others is {terms.write(nmspe_ms2**0.5)}"
     lines = [("Prediction", f"{measured}; {error}"), ("Intervals", _intervals(summary, terms))]
     if q.FORECAST_NMSPE.is_in(summary):
-        slots_ahead = result.scenario.output.forecast_slots
-        lines.append(("Forecast", f"{slots_ahead} slots ahead: NMSPE {_forecast(summary, terms)}"))
+        ahead = counted(result.scenario.output.forecast_slots or 0, "slot")
+        lines.append(("Forecast", f"{ahead} ahead: NMSPE {_forecast(summary, terms)}"))
     if _needs_training(result):
         hint = 'a trivial predictor beats this untrained model; set model.fit = "auto"'
         lines.append(("Hint", hint))

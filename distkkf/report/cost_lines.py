@@ -25,7 +25,7 @@ def cost_lines(result: RunRecord, folder: Path) -> list[Line]:
         ("Each slot", _messages(summary)),
         *_purposes(summary),
         *_probes(summary, Terms.of(result)),
-        *_training(summary),
+        *_training(summary, Terms.of(result)),
         ("Time", _time(summary, result.scenario)),
         *slow_slot_lines(result, folder),
         *_sockets(summary),
@@ -88,13 +88,15 @@ def _probes(summary: Summary, terms: Terms) -> list[Line]:
     )
     if q.EVERY_PATH_PROBE_BYTES.of(summary) < total_bytes:
         text += ", which is less"
-    return [("Probes" if terms.is_delays else "Measuring", text)]
+    return [(terms.probes_topic, text)]
 
 
-def _training(summary: Summary) -> list[Line]:
+def _training(summary: Summary, terms: Terms) -> list[Line]:
     parts = []
     if q.MODEL_BYTES.of(summary):
         cost = q.MODEL_BYTES.text(summary)
+        if not terms.is_delays:  # only a model of delays is ever trained
+            return [("Model", f"every agent has it for free; sending it would take {cost}")]
         parts.append(f"by a centre, for free; sending its model would take {cost}")
     if q.TRAINING_BYTES.of(summary):
         fits = counted(len(q.FIT_SLOTS.of(summary) or ()), "fit")

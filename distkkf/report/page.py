@@ -45,6 +45,7 @@ def write_page(
     images: dict[str, _Image | str] = {}
     with paper_style(style):
         for name, part in parts:
+            assert name not in images, f"two figures are named {name}"
             if isinstance(part, str):
                 images[name] = part
                 continue

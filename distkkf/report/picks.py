@@ -46,7 +46,7 @@ def picks(sweep: Sweep, folder: Path) -> list[Line]:
         probes = size(entries[0].probe_bytes)
         every_path = size(entries[0].every_path_bytes)
         text = f"{probes} a slot; {terms.probing} every {terms.row} takes {every_path}"
-        lines.append(("Probes" if terms.is_delays else "Measuring", text))
+        lines.append((terms.probes_topic, text))
     lines += [("At an edge", text) for text in _best_at_grid_edge(entries, sweep)]
     for loss in ACCURACY_LOSSES:
         lines += _pick(entries, loss, folder, terms)

@@ -105,7 +105,7 @@ def phases_chart(sweep: Sweep) -> Chart | None:
     caption = f"A bar for each rank, with rank 0 at the top of its run. {_ON_PHASES}"
     if len(shown) < len(runs):
         caption += f" Of the {len(runs):,} runs with ranks, {len(shown)} are shown."
-    return Chart(SWEEP_FIGURE.format("ranks"), "Each rank's time by phase", caption, picture)
+    return Chart(SWEEP_FIGURE.format("phases"), "Each rank's time by phase", caption, picture)
 
 
 def speed_up_chart(sweep: Sweep) -> Chart | None:
@@ -123,10 +123,10 @@ def speed_up_chart(sweep: Sweep) -> Chart | None:
         axes.plot(*ideal, "--", color=GREY, linewidth=0.8, label=f"ideal, from {fewest}", zorder=1)
     axes.set(xscale="log", yscale="log", xlabel="ranks", ylabel="speed-up")
     low, high = axes.get_ylim()
-    steps = 0.25 if high < 3 * low else 1
-    ticks = [tick for tick in 2.0 ** np.arange(-10, 20, steps) if low <= tick <= high]
+    ticks = 2.0 ** np.arange(-10, 20) if high > 4 * low else MaxNLocator(6).tick_values(low, high)
+    ticks = [tick for tick in ticks if low <= tick <= high]
     axes.set_xticks(counts, list(map(str, counts)))
-    axes.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    axes.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_minor_locator(NullLocator())
     axes.grid()
@@ -147,9 +147,9 @@ def speed_up_lines(sweep: Sweep) -> list[Line]:
     lines = []
     for scaling in _scalings(sweep):
         pairs = list(zip(scaling.speed_ups, scaling.ranks, strict=True))[1:]
-        text = ", ".join(f"{figure(speed_up)} on {ranks} ranks" for speed_up, ranks in pairs)
+        text = ", ".join(f"{figure(times)} times on {ranks} ranks" for times, ranks in pairs)
         fewest = "SimPy" if scaling.starts_on_simpy else counted(scaling.ranks[0], "rank")
-        text += f", against {figure(scaling.wall_s[0])} s on {fewest}"
+        text += f"; on {fewest} it took {figure(scaling.wall_s[0])} s"
         lines.append(("Speed-up", f"{text} ({scaling.name})" if scaling.name else text))
     return lines or [("Speed-up", "none is known: no two finished runs differ only in their ranks")]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distkkf.report.layout import node_positions
 from distkkf.report.scales import decades, finite, power_of_ten
-from distkkf.report.stalls import broadcast_remark, describe, longest_stall, slowest_first
+from distkkf.report.stalls import Stall, broadcast_remark, describe, longest_stall, slowest_first
 from distkkf.report.style import PURPOSE_COLOURS, deviation_colours
 from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
@@ -107,7 +107,7 @@ def _slot(
         "unit": unit,
         "first": first,
         "last": float(last),
-        "stall": float(slot.starts[stall.rows[0]]) if stall else None,
+        "stall": _stall(slot, stall) if stall else None,
         "remarks": [printable(f"{stall_text[0].upper()}{stall_text[1:]}."), *remarks],
         "messages": {
             "start": slot.starts[rows].round(4).tolist(),
@@ -122,6 +122,16 @@ def _slot(
             "agent": deviations["agent"].tolist(),
             "value": [float(f"{value:.3g}") for value in deviations_ms.tolist()],
         },
+    }
+
+
+def _stall(slot: LoggedSlot, stall: Stall) -> dict[str, Any]:
+    """When it lasts, and the links on which its copies were dropped."""
+    dropped = np.array([row for row in stall.rows if slot.messages["drop_cause"][row]])
+    return {
+        "start": float(slot.starts[stall.rows[0]]),
+        "end": float(slot.ends[stall.rows[-1]]),
+        "links": sorted({way[-2:] for way in _ways(slot, dropped)}),
     }
 
 

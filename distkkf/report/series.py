@@ -35,7 +35,9 @@ _MOST_MARKS = 25
 _LEVEL_RATIO = 1.001  # values within this factor of each other are drawn as one level
 _LEGEND_CHARACTERS_PER_IN = 16.5
 _PANEL_IN = 2.3
-_SAY_LITTLE = ("name", "file", "bytes")  # as the last part of a key
+# As the last part of a key:
+_SAY_LITTLE = ("name", "file")
+_MISLEAD = ("bytes", "paths", "paths_per_node")  # they are only those of the measurements
 
 Groups = dict[tuple[str, ...], list[Setting]]  # by the values of the keys that they share
 Line = tuple[tuple[Any, ...], tuple[Any, ...]]  # its x values and its y values
@@ -231,6 +233,8 @@ def _means_and_bars(points: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
 def key_name(key: str) -> str:
     """Shorten a scenario's key for a figure: "consensus.relaxation" is "relaxation"."""
     section, _, name = key.rpartition(".")
+    if name in _MISLEAD:
+        return key
     return section if name in _SAY_LITTLE and section else name
 
 

@@ -99,11 +99,15 @@ def _needs_python(result: RunRecord) -> bool:
 
 
 def longest_stall(slot: LoggedSlot) -> Stall | None:
-    """Only its part before the last agent could predict counts, as the rest held nobody up."""
+    return next(iter(_longest_first(slot)), None)
+
+
+def _longest_first(slot: LoggedSlot) -> list[Stall]:
+    """Only a stall's part before the last agent could predict counts: the rest held nobody up."""
     final = slot.deviations[slot.deviations["round"] == 0]
     agreed_ms = final["time_ms"].max(initial=0) if slot.is_timed else np.inf
     stalls = [stall for stall in _stalls(slot) if stall.start_ms < agreed_ms]
-    return max(stalls, key=lambda s: min(s.end_ms, agreed_ms) - s.start_ms, default=None)
+    return sorted(stalls, key=lambda stall: stall.start_ms - min(stall.end_ms, agreed_ms))
 
 
 def _stalls(slot: LoggedSlot) -> list[Stall]:
@@ -143,8 +147,11 @@ def _stalls(slot: LoggedSlot) -> list[Stall]:
 
 def describe(slot: LoggedSlot, result: RunRecord) -> str:
     """Name a slot's longest stall, its link and its cause, or say that it had none."""
-    stall = longest_stall(slot)
+    stalls = _longest_first(slot)
+    stall = stalls[0] if stalls else None
     parts = [_describe_stall(slot, stall) if stall else _describe_calm(slot)]
+    if len(stalls) > 1:  # the longest alone may explain little of the slot's time
+        parts.append(f"{counted(len(stalls) - 1, 'other message')} stalled too")
     transit_ms = np.nan_to_num(slot.messages["arrived_ms"] - slot.messages["sent_ms"])
     if slot.is_timed and transit_ms.max() > (stall.end_ms - stall.start_ms if stall else 0):
         message = slot.messages[transit_ms.argmax()]

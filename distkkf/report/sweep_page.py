@@ -124,7 +124,7 @@ def _ranges(sweep: Sweep) -> list[tuple[str, Quantity[Any], str]]:
         ("Rounds", q.MEAN_ROUNDS, "in a mean slot"),
         ("Each slot", q.WIRE_BYTES_PER_SLOT, "of messages on the wire"),
         ("On links", q.LINK_BYTES_PER_SLOT, "a slot, counted on every link crossed"),
-        ("Probes" if terms.is_delays else "Measuring", q.PROBE_BYTES_PER_SLOT, "a slot"),
+        (terms.probes_topic, q.PROBE_BYTES_PER_SLOT, "a slot"),
         ("Time", q.MEAN_TIME_TO_AGREE, f"to agree on average ({' or '.join(clocks)})"),
         ("NMSPE", q.AGENTS_NMSPE, "for the agents"),
         ("Kriging", q.KRIGING_NMSPE, f"for kriging, in one place, on the same {terms.probe}s"),

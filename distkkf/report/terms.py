@@ -25,11 +25,9 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, result: RunRecord | Sweep) -> Self:
-        if getattr(result, "on_paths", True):
-            return cls(getattr(result, "unit", "ms"))
-        return cls(
-            getattr(result, "unit", "ms"), "value", "row", "measurement", "measured", "measuring"
-        )
+        if result.on_paths:
+            return cls(result.unit)
+        return cls(result.unit, "value", "row", "measurement", "measured", "measuring")
 
     @property
     def squared_unit(self) -> str:
@@ -40,6 +38,11 @@ class Terms(NamedTuple):
     @property
     def is_delays(self) -> bool:
         return self.row == "path"
+
+    @property
+    def probes_topic(self) -> str:
+        """Heads the line on what the measurements cost."""
+        return "Probes" if self.is_delays else "Measuring"
 
     def write(self, value: float) -> str:
         """Write a value for a sentence, as in "0.25 ms"."""

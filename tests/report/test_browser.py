@@ -157,10 +157,19 @@ def test_the_replay_works_from_the_keyboard(opened, lossy):
     assert float(slider.input_value()) == pytest.approx(
         paused_ms + float(slider.get_attribute("step"))
     )
+    page.keyboard.press("Home")
+    assert not marks(page, "stalled")
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")  # go to the stall
     start_ms = float(re.search(r"ms, from (\S+) ms", page.text_content("#replay-remarks"))[1])
     assert float(slider.input_value()) == pytest.approx(start_ms, abs=1)
+    links = re.findall(
+        r"on the link (.+?) → (.+?)(?= and |;)", page.text_content("#replay-remarks")
+    )
+    centres = {text.rpartition(": ")[0]: place for text, *place, _ in marks(page, "agent")}
+    ends = np.array([centres[name] for link in links for name in link])
+    [(_, *middle, _)] = marks(page, "stalled")
+    assert middle == pytest.approx((ends.min(axis=0) + ends.max(axis=0)) / 2, abs=1)
 
 
 def test_a_replay_says_when_it_shows_a_part(opened, tmp_path, monkeypatch):

@@ -68,7 +68,9 @@ def test_the_speed_up_is_between_runs_that_differ_only_in_ranks(tmp_path):
     sweep = side_by_side([*folders, other])
     measured, _ideal = speed_up_chart(sweep).figure.axes[0].lines
     assert measured.get_xydata().tolist() == [[1, 1], [2, 1.5], [4, 3]]
-    assert speed_up_lines(sweep)[0][1].startswith("1.5 on 2 ranks, 3 on 4 ranks, against 60 s")
+    assert speed_up_lines(sweep)[0][1].startswith(
+        "1.5 times on 2 ranks, 3 times on 4 ranks; on 1 rank it took 60 s"
+    )
     computing = phases_chart(sweep).figure.axes[0].containers[0]
     assert [bar.get_width() for bar in computing] == [30, 15, 15, 25, 25, 0.5, 0.5, 0.5, *[10] * 4]
     assert "none is known" in speed_up_lines(side_by_side([folders[0], other]))[0][1]
@@ -82,8 +84,9 @@ def test_runs_on_mpi_become_a_sweeps_folder_that_can_be_drawn_again(tmp_path):
     for row, result in zip(table_of(out), results, strict=True):
         assert (int(row["ranks"]), row["status"]) == (result.summary["ranks"], "ok")
         assert float(row["wall_s"]) == result.summary["wall_s"]
-    assert {"sweep-speed-up", "sweep-ranks"} <= {file.stem for file in out.glob("figures/*")}
+    assert {"sweep-speed-up", "sweep-phases"} <= {file.stem for file in out.glob("figures/*")}
     page = (out / "report.html").read_bytes()
+    assert b"time by phase</h2>" in page
     assert report(out) == 0
     assert (out / "report.html").read_bytes() == page
     assert report(tmp_path / "2", "--out", out) == 0  # as when further jobs have ended

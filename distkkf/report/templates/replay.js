@@ -19,6 +19,8 @@ function add(parent, tag, attributes = {}, text = "") {
   return parent.appendChild(element);
 }
 
+const pathOf = links => links.map(([a, b]) => `M${points[a]}L${points[b]}`).join("");
+
 function drawMap() {
   const width = map.parentNode.clientWidth;
   const margin = 30;
@@ -29,7 +31,7 @@ function drawMap() {
   points = data.positions.map(([x, y]) => [left + x * scale, height - margin - y * scale]);
   map.setAttribute("viewBox", `0 0 ${width} ${height}`);
   map.replaceChildren();
-  add(map, "path", { class: "links", d: data.links.map(([a, b]) => `M${points[a]}L${points[b]}`).join("") });
+  add(map, "path", { class: "links", d: pathOf(data.links) });
   moving = add(map, "g");
   const nodes = points.map(([cx, cy], node) => {
     const circle = add(map, "circle", { class: "router", cx, cy, r: radius / 2.5 });
@@ -81,6 +83,9 @@ function drawMessages(now) {
   const drops = new Map(); // by their place
   let underWay = 0, dropped = 0, latestRound = 0;
   moving.replaceChildren();
+  if (slot.stall && slot.stall.start <= now && now <= slot.stall.end) {
+    add(moving, "path", { class: "stalled", d: pathOf(slot.stall.links) });
+  }
   for (let row = 0; row < start.length && start[row] <= now; row++) {
     if (data.purposes[purpose[row]] === "values") latestRound = Math.max(latestRound, round[row]);
     if (now < end[row]) {
@@ -170,7 +175,7 @@ const toggle = () => frame ? pause() : play();
 button.onclick = toggle;
 slider.oninput = () => { pause(); draw(); };
 slider.onkeydown = event => { if (event.key === " ") { event.preventDefault(); toggle(); } };
-toStall.onclick = () => { pause(); slider.value = slot.stall + Number(slider.step); draw(); };
+toStall.onclick = () => { pause(); slider.value = slot.stall.start + Number(slider.step); draw(); };
 chooser.onchange = choose;
 onresize = () => { drawMap(); draw(); };
 drawMap();
