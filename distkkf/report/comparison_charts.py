@@ -146,7 +146,10 @@ def _too_dear(from_bytes: float, terms: Terms) -> tuple[float, str] | None:
 
 
 def _on_ratio(terms: Terms) -> str:
-    return f"The agents' NMSPE over the centralized filter's, on the same {terms.probe}s."
+    return (
+        f"The agents' NMSPE over the centralized filter's, on the same {terms.probe}s. That axis "
+        "is linear within 1 % of 1, and beyond it logarithmic in the distance from 1."
+    )
 
 
 def _caption(sentences: list[str], sweep: Sweep, shown: list[Entry]) -> str:

@@ -49,8 +49,10 @@ _LINEAR_EXCESS = 0.01  # the ratio's axis is linear this near to 1, and logarith
 _RATIO_TICKS = (1, 1.1, 2, 10, 1.01, 0.9, 0.99, *10.0 ** np.arange(2, 300), 0.5, 1.3, 1.03, 4, 0.1)
 _BEATEN: Look = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
 _ON_LINKS: Look = {"linestyle": (0, (3, 1.5)), "linewidth": 0.8, "marker": "x", "zorder": 1.8}
-_FRONT: Look = {"color": "#b8b8b8", "linewidth": 0.9, "zorder": 1.5}
+_FRONT: Look = {"color": "#bdbdbd", "linewidth": 1.5, "zorder": 1.5}
 _CENTRALIZED: Look = {"color": INK, "linestyle": "--", "linewidth": 0.6, "zorder": 1.6}
+_BASELINE: Look = {"color": INK, "linestyle": ":", "linewidth": 0.8, "zorder": 1.6}
+_INTERVAL: Look = {"linewidth": 0.6, "alpha": 0.45}
 _SHADE: Look = {"color": GREY, "alpha": 0.13, "linewidth": 0}
 
 
@@ -95,12 +97,17 @@ def trade_off_figure(entries: list[Entry], view: TradeOff, looks: dict[str, Look
             key[_unique(legend_name(name, 34), key)] = line
         key |= _explain_marks(entries, view, GREY, GREY)
     else:
-        figure = _panel_for_each(families, view)
+        baseline = _baseline(families, view)
+        others = [entry for entry in entries if entry is not baseline]
+        figure = _panel_for_each(by_family(others), view)
         key["entries of the family"] = Line2D([], [], color=BLUE, marker="o")
-        if any(entry.is_own for entry in entries):
+        if any(entry.is_own for entry in others):
             key["of your own family"] = Line2D([], [], color=RED, marker="o")
-        key |= _explain_marks(entries, view, BLUE, ORANGE)
+        key |= _explain_marks(others, view, BLUE, ORANGE)
         key["the best of all families"] = Line2D([], [], **_FRONT)
+        if baseline:
+            levels = [axes.axhline(view.error(baseline).value, **_BASELINE) for axes in figure.axes]
+            key[f"{legend_name(baseline.family, 24)}, which costs nothing"] = levels[0]
     _finish_axes(figure.axes, entries, view)
     if view.is_ratio:
         key["centralized filter"] = Line2D([], [], **_CENTRALIZED)
@@ -108,6 +115,12 @@ def trade_off_figure(entries: list[Entry], view: TradeOff, looks: dict[str, Look
         key[view.too_dear[1]] = Patch(**_SHADE)
     add_legend(figure, list(key.values()), list(key))
     return figure
+
+
+def _baseline(families: dict[str, list[Entry]], view: TradeOff) -> Entry | None:
+    """A family whose one entry costs nothing is a level in every panel, and needs no panel."""
+    alone = (members[0] for members in families.values() if len(members) == 1)
+    return next((entry for entry in alone if not view.cost(entry)), None)
 
 
 def _unique(name: str, taken: dict[str, Artist]) -> str:
@@ -174,7 +187,7 @@ def _draw_family(
     with_margin = [(view.cost(entry), *view.error(entry)) for entry in best]
     bars = [(x, max(y - margin, 0), y + margin) for x, y, margin in with_margin if margin]
     if bars:
-        axes.vlines(*zip(*bars, strict=True), color=look["color"], linewidth=0.6, alpha=0.35)
+        axes.vlines(*zip(*bars, strict=True), color=look["color"], **_INTERVAL)
     return line
 
 
@@ -189,6 +202,9 @@ def _explain_marks(
     paid = by_family(entry for entry in entries if view.cost(entry)).values()
     if any(len(efficient(members, view.cost, view.error)) < len(members) for members in paid):
         key["beaten within its family"] = Line2D([], [], color=colour, marker="o", **_BEATEN)
+    if any(view.error(entry).margin for members in paid for entry in members):
+        bar: Look = {"marker": "|", "markersize": 8, "markeredgewidth": 0.6, "linestyle": "none"}
+        key["95 % interval"] = Line2D([], [], color=colour, **bar)
     if view.link_cost and any(entry.differs_on_links for entry in entries):
         key["in link bytes"] = Line2D([], [], color=link_colour, **_ON_LINKS)
     if not all(map(view.cost, entries)):

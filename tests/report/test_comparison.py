@@ -182,6 +182,7 @@ def test_many_families_get_a_panel_each_and_no_name_touches_another_or_a_curve(w
         for at, name in enumerate(names)
         for k in (1, 3)
     }
+    results["silent"] = 0, 0, 7, 7
     with paper_style(users_style(None, width_in)):
         figure = next(comparison_charts(made_up(results))).figure
         freeze_layout(figure)
@@ -189,6 +190,9 @@ def test_many_families_get_a_panel_each_and_no_name_touches_another_or_a_curve(w
         boxes = [part.get_window_extent() for part in [*texts, *figure.axes, *figure.legends]]
     assert figure.axes[-1].get_title("left") == "FamilyA"  # the dearest
     assert texts[-1].get_text() == "within 1 % for 20 kB"
+    assert len(figure.axes) == len(names) and figure.axes[0].get_ylim()[1] > 7
+    assert all([7, 7] in [list(line.get_ydata()) for line in axes.lines] for axes in figure.axes)
+    assert "silent, which costs nothing" in [each.get_text() for each in figure.legends[0].texts]
     assert len({(axes.get_xlim(), axes.get_ylim()) for axes in figure.axes}) == 1
     assert not [pair for pair in combinations(boxes, 2) if pair[0].overlaps(pair[1])]
     assert all(figure.bbox.padded(1).contains(*point) for box in boxes for point in box.corners())
