@@ -30,6 +30,8 @@ class Iterate(ABC):
 
     estimate: Floats
     """It tends to the mean over the agents that can reach each other."""
+    hidden_rate = 0.0
+    """The factor in a round of an error that shows only once a message is lost or late."""
 
     @property
     def undivided(self) -> Floats:
@@ -72,6 +74,7 @@ def run_rounds(
     """
     wire = _Wire(mailbox, slot, pacing.is_broadcast)
     reach = mailbox.graph.reach
+    rate = max(rate, iterate.hidden_rate)
     most_rounds = settings.rounds or settings.max_rounds
     rounds = 0
     rounds_ended = 0

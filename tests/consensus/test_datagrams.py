@@ -204,3 +204,11 @@ def test_a_users_scheme_can_take_datagrams():
     assert result.slots["messages"].tolist() == [4] * 20
     assert heard.max(axis=0).tolist() == [1, 1, 0]  # c's link is longer than the deadline
     assert heard[:, 0].min() == 0
+
+
+@pytest.mark.slow
+def test_admm_outlasts_a_rare_loss_where_its_predicted_rate_is_quick():
+    """Among all neighbours a round gains a factor of 14, until a loss sets it back by many."""
+    result = by_datagram(slots=12, links__loss=0.002, consensus__neighbours="complete")
+    assert result.summary["traffic"]["dropped"] > 20 and result.summary["degraded"] == 0
+    assert off_ms(result).max() < 1e-6

@@ -44,6 +44,7 @@ def test_with_no_way_round_a_probe_is_lost_and_its_path_is_not_scored():
 
 
 @pytest.mark.parametrize("key", ["links.loss", "links.packet_loss"])
+@pytest.mark.slow
 def test_a_probe_is_lost_on_any_link_of_its_route_and_its_path_is_then_scored(key):
     settings = {"scheme.name": "local", "probing.meets_faults": True, "probing.policy": "all"}
     result = simulate(line(1, 1, 1), slots=500, **settings | {key: 0.2})
@@ -65,6 +66,7 @@ def test_a_probe_meets_the_loss_of_its_own_direction_and_of_its_detour():
     assert returned == [{"a->b", "b->a", "a->c", "b->c"}, {"b->c"}]
 
 
+@pytest.mark.slow
 def test_under_churn_a_probe_is_lost_while_its_only_link_is_down():
     settings = {"scheme.name": "local", "probing.meets_faults": True, "probing.policy": "all"}
     result = simulate(line(1), slots=600, links__churn=0.3, **settings)

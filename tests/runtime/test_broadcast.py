@@ -49,6 +49,7 @@ def test_a_radio_sends_one_message_at_a_time_at_the_pace_of_its_slowest_receiver
 
 
 @pytest.mark.parametrize("key", ["links.loss", "links.packet_loss"])
+@pytest.mark.slow
 def test_each_receiver_loses_it_by_itself_but_those_behind_one_link_together(key):
     sends = [(k, 0, [1, 2, 3], 72) for k in range(2000)]
     is_lost = np.isnan(transit_ms(STAR, sends, **RADIO | {key: 0.3})).reshape(-1, 3)

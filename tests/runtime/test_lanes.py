@@ -72,6 +72,7 @@ def test_one_lossy_link_brings_acknowledgements_and_only_it_loses(tmp_path):
     assert not is_lost[~on_lossy_link].any()
 
 
+@pytest.mark.slow
 def test_a_lossy_link_that_no_message_crosses_brings_none():
     fusion = {"consensus.protocol": "fusion", "consensus.centre": "b"}
     sound, lossy = (simulate(with_far_link(loss=loss), **fusion) for loss in (0, 0.5))
@@ -88,6 +89,7 @@ def test_the_tries_follow_from_the_worst_route_and_not_from_the_worst_link():
     assert delivery_of(graph, **settings).retries == np.ceil(4 + tries)
 
 
+@pytest.mark.slow
 def test_a_links_bursts_are_its_own():
     graph = line_with(loss=[0.2, 0.2], burst_messages=[8, None])
     is_lost = np.isnan(transit_ms(graph, [(k, 1, [0, 2], 9) for k in range(3000)])).reshape(-1, 2)

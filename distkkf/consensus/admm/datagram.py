@@ -14,6 +14,8 @@ import numpy as np
 from distkkf.consensus.datagram import Iterate
 from distkkf.support.arrays import Floats
 
+_SLOWEST_HIDDEN_RATE = 0.9  # at α = 1 that error never shrinks, and nobody can wait for it
+
 
 class LossTolerantAdmm(Iterate):
     """One agent's x, and the z that it holds for each neighbour."""
@@ -27,6 +29,8 @@ class LossTolerantAdmm(Iterate):
         self._rho = rho
         self._relaxation = relaxation
         self._duals: dict[int, Floats] = {}
+        # Errors in the z around a cycle can cancel in every x, until one z misses an update.
+        self.hidden_rate = min(abs(1 - 2 * relaxation), _SLOWEST_HIDDEN_RATE)
 
     def step(self, heard: dict[int, Floats]) -> None:
         for peer, values in heard.items():
