@@ -19,6 +19,7 @@ NAMES = (
     "families",
     "protocols",
     "cheap",
+    "centre",
     "faults",
     "predictors",
     "paper",

@@ -5,12 +5,11 @@ from statistics import mean
 
 from studies.pages import table
 
-CORE_MINUTES = 6
+CORE_MINUTES = 3
 COORDINATES = {"consensus.payload": "coordinates"}
 CODED = COORDINATES | {"consensus.encoding": "coded"}
 PER_LINK = CODED | {"consensus.penalties": "per-link"}
 SWEEP = CODED | {"consensus.protocol": "admm-sweep"}
-COARSE = {"consensus.precision_ms": 0.01}
 EXACT = {
     "`admm` on `d`, the default": {},
     "in `coordinates`": COORDINATES,
@@ -18,49 +17,27 @@ EXACT = {
     "and with `per-link` penalties": PER_LINK,
     "`admm-sweep` in `coordinates`, `coded`": SWEEP,
 }
-NEAR = {
-    "`admm` with all three, in 5 rounds": PER_LINK | COARSE | {"consensus.rounds": 5},
-    "`admm-sweep` in `coordinates`, `coded`": SWEEP | COARSE,
-}
 TOPOLOGIES = "topozoo/Abilene", "sndlib/geant", "sndlib/germany50"
 PENALTIES = "uniform", "per-link"
 
 
 def measure(lab):
     by_seed = lab.fitted(lab.trace("Internet2") | {"model.training_slots": 300})
-    return {
-        "cheap-exact": exact(lab, by_seed),
-        "cheap-near": near(lab, by_seed),
-        "cheap-rounds": rounds(lab),
-    }
-
-
-def over_seeds(lab, by_seed, methods, more):
-    """Return each method's figures, as a list over the seeds."""
-    cases = product(methods, by_seed)
-    runs = lab.figures({(name, seed): by_seed[seed] | methods[name] | more for name, seed in cases})
-    return {name: [runs[name, seed] for seed in by_seed] for name in methods}
-
-
-def wire_bytes(runs):
-    return f"{mean(run['wire_bytes_per_slot'] for run in runs):,.0f}"
+    return {"cheap-exact": exact(lab, by_seed), "cheap-rounds": rounds(lab)}
 
 
 def exact(lab, by_seed):
+    size = lab.pick({"slots": 500}, {})
+    cases = product(EXACT, by_seed)
+    runs = lab.figures({(name, seed): by_seed[seed] | EXACT[name] | size for name, seed in cases})
     rows = []
-    for name, runs in over_seeds(lab, by_seed, EXACT, lab.pick({"slots": 500}, {})).items():
-        rounds = mean(run["rounds_mean"] for run in runs)
-        deviation_ms = max(run["max_deviation_ms"] for run in runs)
-        rows.append([name, f"{rounds:.0f}", wire_bytes(runs), f"{deviation_ms:.0e}"])
-    return table(["method", "rounds", "wire bytes", "largest deviation (ms)"], rows)
-
-
-def near(lab, by_seed):
-    rows = []
-    for name, runs in over_seeds(lab, by_seed, NEAR, {}).items():
-        ratios = [run["nmspe_over_centralized"] for run in runs]
-        rows.append([name, wire_bytes(runs), f"{mean(ratios):.3f}", f"{max(ratios):.3f}"])
-    return table(["method", "wire bytes", "NMSPE over the centralized", "on the worst seed"], rows)
+    for name in EXACT:
+        own = [runs[name, seed] for seed in by_seed]
+        figures = "rounds_mean", "wire_bytes_per_slot", "agree_ms_mean"
+        costs = [f"{mean(run[figure] for run in own):,.0f}" for figure in figures]
+        deviation_ms = max(run["max_deviation_ms"] for run in own)
+        rows.append([name, *costs, f"{deviation_ms:.0e}"])
+    return table(["method", "rounds", "wire bytes", "ms", "largest deviation (ms)"], rows)
 
 
 def rounds(lab):

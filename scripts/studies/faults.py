@@ -12,7 +12,8 @@ from studies.lab import QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, table
 
 CORE_MINUTES = 20
-FAULTS = list(product((0.0, 0.3), (0.0, 0.2), (False, True)))  # loss, churn, and a crash or none
+TRAINING_SLOTS = 1000
+SCORED_SLOTS = 50
 # The default timeouts are slow to give an agent up. These did best of six pairs on training slots.
 PAYLOAD = {"consensus.payload": "measurements"}
 RELIABLE = PAYLOAD | {"consensus.retries": 30, "consensus.timeout_ms": 100}
@@ -26,6 +27,7 @@ SCHEMES = {
     "epidemic": {"scheme.name": "epidemic"},
     "local": {"scheme.name": "local"},
 }
+PROBES = {"probing.planned": True, "probing.meets_faults": True}
 TIED = 1.01  # errors within this factor of the least are as good, and the bytes decide
 
 
@@ -33,16 +35,35 @@ def measure(lab):
     return {"fault-map": fault_map(lab), "datagrams": datagrams(lab)}
 
 
+def faults_from(slot):
+    """Return the settings of each row of the map. Scheduled faults start in `slot`."""
+    crash = {"faults": [{"kind": "crash", "node": "hous", "from_slot": slot}]}
+    cut = {"kind": "cut", "link": ["chic", "kans"], "from_slot": slot}
+    west = {"kind": "partition", "nodes": ["losa", "salt", "seat"], "from_slot": slot}
+    loss, churn = {"links.loss": 0.3}, {"links.churn": 0.2}
+    return {
+        "none": {},
+        "crash": crash,
+        "cut": {"faults": [cut]},
+        "partition": {"faults": [west | {"until_slot": slot + 20}]},
+        "churn": churn,
+        "loss": loss,
+        "loss, churn, crash": loss | churn | crash,
+    }
+
+
 def fault_map(lab):
-    deadlines_ms, faults = lab.pick((50, 200, 2000), (50,)), lab.pick(FAULTS, FAULTS[-1:])
-    by_seed = lab.fitted(lab.trace("Internet2") | {"model.training_slots": 1000, "slots": 1050})
-    down = {"kind": "crash", "node": "hous", "from_slot": lab.pick(1005, QUICK_TRAINING_SLOTS + 1)}
+    deadlines_ms = lab.pick((50, 200, 2000), (50,))
+    faults = faults_from(lab.pick(TRAINING_SLOTS + 5, QUICK_TRAINING_SLOTS + 1))
+    if lab.is_quick:
+        faults = {"crash": faults["crash"]}
+    sizes = {"model.training_slots": TRAINING_SLOTS, "slots": TRAINING_SLOTS + SCORED_SLOTS}
+    by_seed = lab.fitted(lab.trace("Internet2") | sizes)
     cases = {}
     for case in product(deadlines_ms, faults, SCHEMES, by_seed):
-        deadline_ms, (loss, churn, crash), scheme, seed = case
-        keys = {"scheme.deadline_ms": deadline_ms, "links.loss": loss, "links.churn": churn}
-        keys |= {"faults": [down] * crash, "probing.planned": True}
-        cases[case] = by_seed[seed] | SCHEMES[scheme] | keys
+        deadline_ms, fault, scheme, seed = case
+        keys = {"scheme.deadline_ms": deadline_ms} | PROBES
+        cases[case] = by_seed[seed] | SCHEMES[scheme] | faults[fault] | keys
     runs = lab.outcomes(cases)  # a run that misses the tolerance has its place on the map too
 
     def means(name, deadline_ms):
@@ -56,14 +77,10 @@ def fault_map(lab):
         panels = picture.subplots(len(deadlines_ms), sharex=True, squeeze=False)[:, 0]
         for axes, ms in zip(panels, deadlines_ms, strict=True):
             draw(axes, means("nmspe_over_centralized", ms), means("wire_bytes_per_slot", ms) / 1e3)
-            axes.set_yticks(range(len(faults)), [describe(*fault) for fault in faults])
+            axes.set_yticks(range(len(faults)), list(faults))
             axes.set_title(f"By {ms:,} ms: error over centralized / kB on the wire a slot")
         panels[-1].set_xticks(range(len(SCHEMES)), [s.replace(", ", ",\n") for s in SCHEMES])
         return Picture("Each scheme's error and bytes, by deadline and faults", png(picture, 150))
-
-
-def describe(loss, churn, crash):
-    return ", ".join(["loss"] * bool(loss) + ["churn"] * bool(churn) + ["crash"] * crash) or "none"
 
 
 def draw(axes, errors, wire_kb):
@@ -79,8 +96,9 @@ def datagrams(lab):
     base, rows = lab.trace("Internet2") | DATAGRAM | {"slots": lab.pick(50, 1)}, []
     for protocol, finish in product(("admm", "push-sum"), ("converge", "decode")):
         keys = base | {"consensus.protocol": protocol, "consensus.finish": finish}
-        rows.append([f"`{protocol}`" + ", decoded" * (finish == "decode")])
-        for run in lab.figures({loss: keys | {"links.loss": loss} for loss in (0, 0.3)}).values():
+        name = f"`{protocol}`" + ", decoded" * (finish == "decode")
+        runs = lab.figures({loss: keys | {"links.loss": loss} for loss in (0, 0.3)})
+        for loss, run in runs.items():
             costs = run["rounds_mean"], run["agree_ms_mean"], run["wire_bytes_per_slot"] / 1e3
-            rows[-1].append(" / ".join(f"{cost:,.0f}" for cost in costs))
-    return table(["protocol", "no loss", "30 % loss"], rows)
+            rows.append([name, f"{loss:.0%}", *(f"{cost:,.0f}" for cost in costs)])
+    return table(["protocol", "loss", "rounds", "ms", "wire kB"], rows)

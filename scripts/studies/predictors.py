@@ -5,9 +5,11 @@ from statistics import fmean
 
 import numpy as np
 
+from studies import own_paths
+from studies.lab import PAPERS_TRACES
 from studies.pages import significant, table
 
-CORE_MINUTES = 12
+CORE_MINUTES = 16
 POLICIES = "random", "greedy", "adaptive"
 PREDICTORS = {
     "the filter": "centralized",
@@ -41,7 +43,10 @@ def measure(lab):
     def by_predictor(title, name):
         return errors(title, {k: means("random", f"{name}_{v}") for k, v in PREDICTORS.items()})
 
-    by_policy = {policy: means(policy, "nmspe_all_paths_centralized") for policy in POLICIES}
+    by_policy = {
+        f"{policy} probes, {name}": means(policy, f"nmspe_all_paths_{PREDICTORS[name]}")
+        for policy, name in product(POLICIES, ("the filter", "last value"))
+    }
     shares = [
         [f"{level} %, {policy}", *(f"{100 * s:.1f}" for s in means(policy, f"calibrated_{level}"))]
         for level, policy in product((50, 95), POLICIES)
@@ -50,9 +55,28 @@ def measure(lab):
         "nmspe": by_predictor("NMSPE (ms²)", "nmspe"),
         "median-error": by_predictor("Median absolute error (ms)", "median_error"),
         "policies": errors("Squared error over all paths (ms²)", by_policy),
+        "messages-buy": what_messages_buy(lab, traces),
         "intervals": table(["interval, probes", *traces], shares),
         "drift": drift(traces["Internet2"][lab.seeds[0]]["delays.file"]),
     }
+
+
+def what_messages_buy(lab, traces):
+    """The long traces get one seed, as every agent runs a filter of its own."""
+    seeds = {trace: lab.seeds[: 1 if trace in PAPERS_TRACES else None] for trace in traces}
+    cases = {(trace, seed): traces[trace][seed] for trace in traces for seed in seeds[trace]}
+    runs = lab.figures(cases, own_paths.run)
+
+    def means(name):
+        return np.array([fmean(runs[t, seed][name] for seed in seeds[t]) for t in traces])
+
+    alone_ms2, together_ms2 = means("nmspe_sources"), means("nmspe_centralized")
+    rows = [
+        ["each source alone, with no message", *map(significant, alone_ms2)],
+        ["the filter, on all probes", *map(significant, together_ms2)],
+        ["the share that messages remove", *(f"{s:.0%}" for s in 1 - together_ms2 / alone_ms2)],
+    ]
+    return table(["NMSPE (ms²)", *traces], rows)
 
 
 def bold_if_least(error, least):

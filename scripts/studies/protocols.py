@@ -31,9 +31,11 @@ def on_internet2(lab):
     rows = []
     for (protocol, payload, encoding, finish), run in runs.items():
         name = f"`{protocol}`" + ", decoded" * (finish == "decode")
-        costs = f"{run['rounds_mean']:.0f}", kb(run["wire_bytes_per_slot"])
+        sizes = kb(run["wire_bytes_per_slot"]), kb(run["link_bytes_per_slot"])
+        costs = f"{run['rounds_mean']:.0f}", *sizes
         rows.append([name, payload, encoding, *costs, f"{run['agree_ms_mean']:,.0f}"])
-    return table(["protocol", "payload", "encoding", "rounds", "wire kB", "ms to agree"], rows, 3)
+    headings = ["protocol", "payload", "encoding", "rounds", "wire kB", "link kB", "ms"]
+    return table(headings, rows, 3)
 
 
 def by_size(lab):
@@ -44,6 +46,6 @@ def by_size(lab):
     rows = []
     for topology in topologies:
         own = [runs[topology, protocol] for protocol in PROTOCOLS]
-        cells = [f"{kb(run['link_bytes_per_slot'])} / {run['agree_ms_mean']:,.0f}" for run in own]
+        cells = [kb(run["link_bytes_per_slot"]) for run in own]
         rows.append([topology, own[0]["agents"], *cells])
     return table(["topology", "agents", *(f"`{protocol}`" for protocol in PROTOCOLS)], rows)
