@@ -109,3 +109,13 @@ def test_mpi_loses_the_same_probes(tmp_path):
     measured = simulate(**settings).arrays["measured"]
     np.testing.assert_array_equal(on_mpi.arrays["measured"], measured)
     assert measured.sum() < 5 * 30
+
+
+def test_stepping_through_a_run_shows_the_same_detours_and_lost_probes():
+    faults = [{"kind": "cut", "link": ["Chicago", "Indianapolis"], "from_slot": 1}]
+    settings = MEETS | {"slots": 3, "faults": faults, "links.loss": 0.05}
+    arrays = simulate(**settings).arrays
+    assert arrays["measured"].sum() < 3 * 30
+    for slot in distkkf.simulate(distkkf.load_scenario(None, settings)):
+        np.testing.assert_array_equal(slot.truth_ms, arrays["truth"][slot.number])
+        np.testing.assert_array_equal(slot.measured, arrays["measured"][slot.number])

@@ -31,6 +31,9 @@ CASES = {
     "default": {"output.forecast_slots": 2, "output.message_slots": "[1, 5]"},
     "rounds": {"output.convergence_slots": "[1, 4, 6]", "consensus.rounds": 8, "faults": CRASH},
     "rough links": TREE | ROUGH | {"faults": CUT, "links.reordering": 0.1},
+    "radios": TREE
+    | {"links.medium": "broadcast", "links.load": 0.5, "links.packet_loss": 0.05}
+    | {"links.mtu_bytes": 128, "links.churn": 0.05, "probing.meets_faults": "true", "faults": CUT},
     "crash": TREE | {"faults": CRASH, "probing.policy": "greedy", "consensus.share_steps": "false"},
     "partition": TREE | {"faults": SPLIT, "consensus.payload": "innovations"},
     "adaptive": TREE | {"probing.policy": "adaptive", "output.agent_intervals": "true"},

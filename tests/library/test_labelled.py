@@ -53,6 +53,15 @@ def test_the_dataset_labels_every_array_that_goes_by_slot(result):
     assert {name for name in by_slot if not name.startswith("convergence")} <= set(data.variables)
 
 
+def test_a_links_directions_are_labelled():
+    graph = line(1, 2).to_directed()
+    graph.edges["c", "b"]["loss"] = 0.3
+    data = simulate(graph, network__per_direction=True, consensus__protocol="tree").to_xarray()
+    drops = data["direction_drops_total"]
+    assert drops.sel(link="b - c", direction="back") == drops.sum() == data["dropped"].sum() > 0
+    assert_array_equal(data["direction_traffic_total"].sum("direction"), data["link_traffic_total"])
+
+
 def test_a_thinned_run_of_own_rows_is_labelled_by_them():
     result = run(general_arrays(), output__array_budget_mb=0.008)
     data = result.to_xarray()

@@ -3,6 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+from own_models import general_arrays, sensor_graph
 from running import distances_ms, line, run_in, simulate
 from scripted_links import line_with, scripted, transit_ms
 
@@ -10,6 +11,7 @@ import distkkf
 from distkkf.experiment.faults import has_faults, will_have_faults
 from distkkf.experiment.prepare import prepare
 from distkkf.experiment.run import OwnData, Run
+from distkkf.results.quantities import BUSIEST_LINK_BYTES_PER_SLOT
 from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import LinkSettings
 
@@ -115,6 +117,28 @@ def test_the_results_have_each_directions_bytes_and_drops():
     dropped = result.summary["traffic"]["dropped"]
     assert result.arrays["direction_drops_total"].tolist() == [[0, dropped]]
     assert dropped == pytest.approx(200, abs=35)
+
+
+def test_the_key_reaches_a_model_with_rows_of_its_own():
+    graph = sensor_graph().to_directed()
+    graph.edges["s1", "s0"].update(latency_ms=3, loss=0.3)
+    model = distkkf.Model(**general_arrays())
+    for per_direction in False, True:
+        keys = {"slots": 1, "consensus.rounds": 20, "network.per_direction": per_direction}
+        scenario = distkkf.load_scenario(None, keys)
+        result = distkkf.run(scenario, model=model, graph=graph)
+        assert result.arrays["direction_drops_total"].any() == per_direction
+        assert will_have_faults(scenario, graph) == per_direction
+
+
+@pytest.mark.parametrize(("medium", "copies"), [("wired", 2), ("broadcast", 1)])
+def test_the_busiest_link_has_its_bytes_a_slot_in_the_summary_and_in_a_sweeps_row(medium, copies):
+    sends = [(0, 0, [1, 2], 72), (0, 1, [0], 22)]
+    summary = scripted(line(1, 1), sends, slots=3, links__medium=medium).summary
+    assert summary["busiest_link_bytes_per_slot"] == 100 * copies + 50
+    assert BUSIEST_LINK_BYTES_PER_SLOT.columns(summary) == {
+        "busiest_link_bytes_per_slot": 100 * copies + 50
+    }
 
 
 def test_without_the_key_both_directions_are_the_quicker():

@@ -33,6 +33,7 @@ PATIENT = {"consensus.timeout_ms": 30_000}  # as tests share a busy machine
 WORDS = flags({key: json.dumps(value) for key, value in (BASE | PATIENT).items()})
 TREE = {"consensus.protocol": "tree"}
 CRASH = [{"kind": "crash", "node": "Denver", "from_slot": 1, "until_slot": 2}]
+CUT = [{"kind": "cut", "link": ["Chicago", "Indianapolis"], "from_slot": 1}]
 CHEAP = {"consensus.payload": "coordinates", "consensus.encoding": "coded"}
 CASES = {
     "cheap": CHEAP | {"consensus.penalties": "per-link"},
@@ -41,6 +42,9 @@ CASES = {
     "quiet": {"consensus.protocol": "quiet-tree", "consensus.payload": "innovations"},
     "unacknowledged": TREE | {"consensus.acknowledge": False},
     "pieces": TREE | {"links.mtu_bytes": 128, "links.loss": 0.1, "links.duplication": 0.1},
+    "packets": TREE
+    | {"links.mtu_bytes": 400, "links.packet_loss": 0.05}
+    | {"probing.meets_faults": True, "faults": CUT},
     "epidemic": {"scheme.name": "epidemic", "links.loss": 0.1},
     "rival": {"scheme.name": "diffusion-ci"},
     "local": {"scheme.name": "local"},
@@ -104,6 +108,8 @@ def test_schemes_plugins_and_faults_give_the_simulated_result_amid_noise(results
     simulated = simulate(**BASE | CASES["unacknowledged"])
     assert results["unacknowledged"].summary["traffic"] == simulated.summary["traffic"]
     assert results["pieces"].summary["traffic"]["dropped"] > 0
+    assert results["packets"].arrays["direction_drops_total"].sum() > 0
+    assert results["packets"].slots["measured"].sum() < 3 * 30  # some probes are lost
     assert np.isnan(distances_ms(results["crash"])).sum() == 1
 
 
