@@ -24,11 +24,14 @@ import distkkf
 from distkkf.experiment.run import Run
 from distkkf.experiment.setup import Experiment, OwnData
 from distkkf.network.network import one_way_latencies_ms
+from distkkf.transport.labels import ACKNOWLEDGEMENT, MEMBERSHIP
 
 SLOTS = 8
 TOLERANCE_MS = 1e-6
 HANG_AFTER_S = 300
 QUIET_AFTER_MS = 30_000.0
+# Before a run: a rival that needs an inverse, or a fit to a few paths that are mostly gaps.
+RIGHTLY_REFUSED = "singular|training slots with a measurement"
 AGREED, DOWN = 0, 3
 EXACT_PROTOCOLS = ["flood", "tree", "fusion"]
 RIVALS = ["local", "neighbours", "diffusion", "kalman-consensus", "information-consensus"]
@@ -246,14 +249,24 @@ def talks_on(result):
     """Whether agents that are done go on to exchange messages until near the slot's end.
 
     They may still repeat what is not acknowledged, and call on an absent agent until its timeout.
-    So only slots count that leave much more time than that takes.
+    So only slots count that leave much more time than that takes. Over many lossy hops a repeat or
+    a ping can go unanswered for longer still, so its time runs from the first answer that arrives.
     """
     messages, deadline_ms = result.arrays["messages"], result.scenario.deadline_ms
     arrived = messages[~np.isnan(messages["arrived_ms"])]
     for slot, agree_ms in zip(result.slots["slot"], result.slots["agree_ms"], strict=True):
-        last_sent_ms = arrived["sent_ms"][arrived["slot"] == slot].max(initial=0)
-        if agree_ms + QUIET_AFTER_MS < min(last_sent_ms, deadline_ms):
-            return True
+        later = arrived[(arrived["slot"] == slot) & (arrived["sent_ms"] > agree_ms)]
+        answers = later[later["purpose"] == ACKNOWLEDGEMENT]
+        for message in later[later["sent_ms"] > agree_ms + QUIET_AFTER_MS]:
+            since_ms = agree_ms
+            is_answer = message["purpose"] == ACKNOWLEDGEMENT
+            if is_answer or message["attempt"] > 1 or message["purpose"] == MEMBERSHIP:
+                waiting = message["target" if is_answer else "source"]
+                answering = message["source" if is_answer else "target"]
+                theirs = (answers["source"] == answering) & (answers["target"] == waiting)
+                since_ms = answers["arrived_ms"][theirs].min(initial=np.inf)
+            if since_ms + QUIET_AFTER_MS < min(message["sent_ms"], deadline_ms):
+                return True
     return False
 
 
@@ -395,8 +408,8 @@ def try_seed(seed):
         invariants = invariants_of(*draw_all(seed))
         return [name for name, holds in invariants if not holds]
     except Exception as error:
-        if isinstance(error, distkkf.InputError) and "singular" in str(error):
-            return []  # refused before the run, as these rivals must
+        if isinstance(error, distkkf.InputError) and re.search(RIGHTLY_REFUSED, str(error)):
+            return []
         return [f"the run ends without an error: {error!r}"]
     finally:
         signal.alarm(0)

@@ -1,5 +1,7 @@
 """What agents of the agreed sum remember from slot to slot."""
 
+from types import SimpleNamespace
+
 import campaign
 import networkx as nx
 import numpy as np
@@ -9,6 +11,7 @@ from running import line, simulate
 
 import distkkf
 from distkkf.schemes.report import Status
+from distkkf.transport.labels import ACKNOWLEDGEMENT, MEMBERSHIP
 
 TREE = {"consensus.protocol": "tree", "consensus.payload": "measurements"}
 DENVER = {"kind": "crash", "node": "Denver", "from_slot": 1}
@@ -30,6 +33,21 @@ def test_traffic_stops_once_a_partition_has_healed(side):
     assert not campaign.talks_on(result)
     longer = simulate(links__slot_ms=600_000, **settings)
     assert longer.slots["messages"][3] == result.slots["messages"][3] < 300
+
+
+@pytest.mark.parametrize(("is_answered", "talks_on"), [(True, True), (False, False)])
+def test_the_campaign_notices_pings_that_go_on_although_they_are_answered(is_answered, talks_on):
+    result = simulate(line(1), slots=1, output__message_slots=[0], **TREE)
+    log = result.arrays["messages"][[0] * 100]
+    log["sent_ms"] = 500 * np.arange(1, 101)
+    log["arrived_ms"] = log["sent_ms"] + 1
+    log["source"], log["target"], log["purpose"] = 0, 1, MEMBERSHIP
+    answers = log[1::2]
+    answers["source"], answers["target"], answers["purpose"] = 1, 0, ACKNOWLEDGEMENT
+    if not is_answered:
+        answers["arrived_ms"][:-1] = np.nan
+    logged = SimpleNamespace(arrays={"messages": log}, slots=result.slots, scenario=result.scenario)
+    assert campaign.talks_on(logged) == talks_on
 
 
 def test_agents_with_one_history_send_only_values_and_acknowledgements():
