@@ -11,6 +11,7 @@ from distkkf.results import quantities as q
 from distkkf.results.declarations import Summary
 from distkkf.results.run import RunRecord
 from distkkf.runtime.links.traffic import BY_PURPOSE
+from distkkf.scenario.pins import input_files
 from distkkf.scenario.schema import Scenario
 from distkkf.support.text import counted, listed, size
 from distkkf.transport.labels import PURPOSES
@@ -22,8 +23,9 @@ _Count = TypeVar("_Count")
 def cost_lines(result: RunRecord, folder: Path) -> list[Line]:
     summary = result.summary
     return [
-        ("Each slot", _messages(summary)),
+        ("Each slot", _messages(summary, result.scenario)),
         *_purposes(summary),
+        *_busiest(summary, result.scenario),
         *_probes(summary, Terms.of(result)),
         *_training(summary, Terms.of(result)),
         ("Time", _time(summary, result.scenario)),
@@ -37,6 +39,13 @@ def clock_of(summary: Summary) -> str:
     return "simulated" if q.BACKEND.of(summary) == "simpy" else "wall-clock"
 
 
+def has_made_up_links(scenario: Scenario) -> bool:
+    """With delays or routes but no topology, the links are stand-ins."""
+    given = {*scenario.inputs, *input_files(scenario)}
+    has_topology = scenario.network.topology or "network.topology" in given
+    return not has_topology and bool(given & {"delays.file", "network.routes"})
+
+
 def bytes_by_purpose(traffic: Mapping[str, _Count]) -> dict[str, _Count]:
     """Return the wire bytes of each purpose. An earlier release's result has none."""
     pairs = zip(PURPOSES, BY_PURPOSE, strict=True)
@@ -44,7 +53,7 @@ def bytes_by_purpose(traffic: Mapping[str, _Count]) -> dict[str, _Count]:
 
 
 def _purposes(summary: Summary) -> list[Line]:
-    """Where the wire bytes go: to which purposes, and through which link."""
+    """What the wire bytes are for."""
     traffic = q.TRAFFIC.of(summary)
     total = q.WIRE_BYTES.of(summary)
     if not total:
@@ -53,17 +62,27 @@ def _purposes(summary: Summary) -> list[Line]:
     parts = [", ".join(f"{name} {_share(count / total)}" for name, count in largest_first if count)]
     if repeated := traffic.get("wire_bytes_repeated"):
         parts.append(f"{_share(repeated / total)} of all are repeats")
-    if busiest := q.BUSIEST_AGENT.of(summary):
-        load = size(busiest["bytes"] / q.SCORED_SLOTS.of(summary))
-        parts.append(f"the busiest agent, {busiest['name']}, sends and receives {load} a slot")
-    return [("Bytes", "; ".join(filter(None, parts)))]
+    return [("Bytes", "; ".join(parts))] if any(parts) else []
+
+
+def _busiest(summary: Summary, scenario: Scenario) -> list[Line]:
+    """Where the most wire bytes pass."""
+    agent, link = q.BUSIEST_AGENT.of(summary), q.BUSIEST_LINK.of(summary)
+    if not agent:
+        return []
+    load = q.BUSIEST_AGENT_BYTES_PER_SLOT.text(summary)
+    text = f"{agent['name']} sends and receives {load} a slot"
+    if link and not has_made_up_links(scenario):
+        load = q.BUSIEST_LINK_BYTES_PER_SLOT.text(summary)
+        text += f"; the link {' – '.join(link['ends'])} carries {load}"
+    return [("Busiest", text)]
 
 
 def _share(share: float) -> str:
     return f"{share:.1%}" if 0.001 <= share <= 0.999 or share == 1 else f"{share:.3%}"
 
 
-def _messages(summary: Summary) -> str:
+def _messages(summary: Summary, scenario: Scenario) -> str:
     """What the agents send in a mean slot."""
     parts = []
     if q.MEAN_ROUNDS.of(summary) is not None:
@@ -73,7 +92,7 @@ def _messages(summary: Summary) -> str:
     parts.append(f"{q.WIRE_BYTES_PER_SLOT.text(summary)} on the wire")
     if q.LINK_BYTES_PER_SLOT.text(summary) != q.WIRE_BYTES_PER_SLOT.text(summary):
         parts.append(f"{q.LINK_BYTES_PER_SLOT.text(summary)} over all links crossed")
-    return ", ".join(parts)
+    return ", ".join(parts) + "; a broadcast counts once" * (scenario.links.medium == "broadcast")
 
 
 def _probes(summary: Summary, terms: Terms) -> list[Line]:

@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import Bbox
 
+from distkkf.report.cost_lines import has_made_up_links
 from distkkf.report.layout import node_positions
 from distkkf.report.style import GREY, INK, Chart, figure_width_in, plot_label
 from distkkf.results import quantities as q
 from distkkf.results.run import RunRecord
-from distkkf.scenario.pins import input_files
-from distkkf.scenario.schema import Scenario
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.text import counted, size
 
@@ -33,12 +32,13 @@ def network_chart(result: RunRecord) -> Chart | str | None:
     slots_run = q.SCORED_SLOTS.of(result.summary)
     link_bytes = arrays["link_traffic_total"]
     is_even = (link_bytes >= _EVEN_SHARE * link_bytes.max(initial=0)).all()
-    if not slots_run or not link_bytes.any() or _is_made_up(result.scenario):
+    if not slots_run or not link_bytes.any() or has_made_up_links(result.scenario):
         return None
     if is_even:
         least, most = (size(count / slots_run) for count in (link_bytes.min(), link_bytes.max()))
         span = most if least == most else f"between {least} and {most}"
-        return f"Every link carries {span} in a mean slot, both directions together."
+        sentence = f"Every link carries {span} in a mean slot, both directions together."
+        return sentence + _on_broadcasts(result)
     nodes = arrays["nodes"]
     links = arrays["links"]
     width_pt = 72 * figure_width_in() - _COLOUR_BAR_PT
@@ -63,13 +63,6 @@ def network_chart(result: RunRecord) -> Chart | str | None:
     return Chart("network", "Traffic on each link", _caption(result, slots_run), figure)
 
 
-def _is_made_up(scenario: Scenario) -> bool:
-    """With delays or routes but no topology, the links are stand-ins."""
-    given = {*scenario.inputs, *input_files(scenario)}
-    has_topology = scenario.network.topology or "network.topology" in given
-    return not has_topology and bool(given & {"delays.file", "network.routes"})
-
-
 def _caption(result: RunRecord, slots_run: int) -> str:
     arrays = result.arrays
     agents = len(arrays["agents"])
@@ -89,7 +82,13 @@ def _caption(result: RunRecord, slots_run: int) -> str:
         text += f"Dotted: {counted(idle, 'link')} that carried nothing. "
     if unplaced := int(np.isnan(arrays["node_positions"]).any(axis=1).sum()):
         text += f"The input gives no position for {counted(unplaced, 'node')}."
-    return text.strip()
+    return text.strip() + _on_broadcasts(result)
+
+
+def _on_broadcasts(result: RunRecord) -> str:
+    if result.scenario.links.medium != "broadcast":
+        return ""
+    return " A broadcast counts on each link that it is meant for, though it is sent once."
 
 
 def _on_page(positions: Floats, width_pt: float) -> tuple[Floats, float]:

@@ -50,7 +50,7 @@ def slowest_first(result: RunRecord) -> list[LoggedSlot]:
 
 def broadcast_remark(result: RunRecord) -> str:
     """Return what a caption must add, since the log has a row for each receiver."""
-    if dict(result.scenario.links).get("medium") != "broadcast":
+    if result.scenario.links.medium != "broadcast":
         return ""
     return " A broadcast is drawn and counted here once for each receiver, though it is sent once."
 
@@ -114,10 +114,12 @@ def _stalls(slot: LoggedSlot) -> list[Stall]:
     """Follow each dropped message through its repeats. Of alike ones, the oldest goes first."""
     messages = slot.messages
     ends_ms = np.fmax(np.fmax(messages["arrived_ms"], messages["dropped_ms"]), messages["sent_ms"])
-    alike = messages[["source", "target", "purpose", "round", "payload_bytes"]].tolist()
+    alike = messages[["source", "target", "purpose", "round"]].tolist()
+    sizes = messages["payload_bytes"].tolist()
     attempts = messages["attempt"].tolist()
     is_dropped = (messages["drop_cause"] > 0).tolist()
     owed: defaultdict[object, list[list[int]]] = defaultdict(list)  # copies so far, all dropped
+    first_copies = {(key, sizes[row]) for row, key in enumerate(alike) if attempts[row] == 1}
     chains = []
     for row, key in enumerate(alike):
         purpose = key[2]
@@ -125,7 +127,12 @@ def _stalls(slot: LoggedSlot) -> list[Stall]:
             continue
         # A ping is never repeated, but the next one takes its place.
         before = max(attempts[row] - 1, int(purpose == MEMBERSHIP))
-        chain = next((rows for rows in owed[key] if attempts[rows[-1]] == before), None)
+        waiting = (rows for rows in owed[key] if attempts[rows[-1]] == before)
+        # A broadcast is repeated to one agent, with a shorter header.
+        was_broadcast = before == 1 and (key, sizes[row]) not in first_copies
+        chain = next(
+            (rows for rows in waiting if was_broadcast or sizes[rows[-1]] == sizes[row]), None
+        )
         if chain is None:
             if not is_dropped[row] or attempts[row] > 1:  # then an earlier copy has arrived
                 continue

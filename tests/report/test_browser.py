@@ -80,18 +80,21 @@ def tooltip(row):
 
 
 @pytest.fixture(scope="module")
-def lossy(tmp_path_factory):
+def lossy(tmp_path_factory, request):
     """Four agents in a row, with equal latencies. Each talks to all, so messages cross routers."""
     folder = tmp_path_factory.mktemp("lossy")
     graph = nx.relabel_nodes(line(5, 5, 5), {"d": MARKUP})
     nx.set_node_attributes(graph, {name: (at, at % 2) for at, name in enumerate(graph)}, "pos")
     settings = {"links.loss": 0.1, "consensus.neighbours": "complete", "consensus.rounds": 8}
+    settings["links.medium"] = getattr(request, "param", "wired")
     logs = {"output.message_slots": [1], "output.convergence_slots": [1], "output.report": True}
     simulate(graph, slots=2, probing__paths=5, **settings, **logs).save(folder)
     return folder
 
 
-@pytest.mark.parametrize("width_px", [360, 1280])
+@pytest.mark.parametrize(
+    ("lossy", "width_px"), [("broadcast", 360), ("wired", 1280)], indirect=["lossy"]
+)
 def test_what_the_replay_draws_is_what_messages_csv_says(opened, lossy, width_px):
     page = opened(lossy, width_px)
     rows = rows_of(lossy / "messages.csv")

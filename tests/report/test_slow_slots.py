@@ -65,10 +65,17 @@ def test_the_command_in_the_report_leads_to_the_stall(tmp_path, monkeypatch, cap
     assert f"by loss on the link {source} → {target}" in page
 
 
-@pytest.mark.parametrize("seed", [2, 3])
-def test_no_values_wait_longer_than_the_longest_stall_and_the_timeline_covers_it(seed, tmp_path):
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"seed": 2},
+        {"seed": 3, "links.packet_loss": 0.05},
+        {"seed": 2, "links.medium": "broadcast"},
+    ],
+)
+def test_no_values_wait_longer_than_the_longest_stall_and_the_timeline_covers_it(more, tmp_path):
     settings = BURSTS | {"consensus.neighbours": "complete", "output.message_slots": [0]}
-    result = simulate(line(2, 3, 4), slots=1, seed=seed, **settings)
+    result = simulate(line(2, 3, 4), slots=1, **settings | more)
     result.save(tmp_path)
     rows = rows_of(tmp_path / "messages.csv")
     [slot] = slowest_first(result)
@@ -113,5 +120,14 @@ def test_costs_are_drawn_by_slot_and_a_constant_one_is_a_sentence():
 
 def test_the_summary_answers_its_questions_in_order():
     topics = [topic for topic, _ in verdict(simulate(line(2, 3), slots=2))]
-    expected = ["Agreement", "Convergence", "Each slot", "Bytes", "Time", "Slowest", "Prediction"]
+    expected = [
+        "Agreement",
+        "Convergence",
+        "Each slot",
+        "Bytes",
+        "Busiest",
+        "Time",
+        "Slowest",
+        "Prediction",
+    ]
     assert [topic for topic in topics if topic in expected] == expected

@@ -36,8 +36,11 @@ def assert_is_sound(events, rows, tracks, flows):
     assert sum("drop_cause" in e["args"] for e in slices) == len(rows) - len(arrived) > 0
 
 
-def test_a_track_for_each_agent_and_a_flow_for_each_arrival(tmp_path):
-    simulate(line(2, 3), output__message_slots=[1, 3], **LOGGED).save(tmp_path)
+@pytest.mark.parametrize("medium", ["wired", "broadcast"])
+def test_a_track_for_each_agent_and_a_flow_for_each_arrival(medium, tmp_path):
+    simulate(line(2, 3), output__message_slots=[1, 3], links__medium=medium, **LOGGED).save(
+        tmp_path
+    )
     events, rows, tracks, flows = read(tmp_path)
     assert list(tracks.values()) == ["a", "b", "c"]
     assert_is_sound(events, rows, tracks, flows)
