@@ -50,7 +50,8 @@ class Timing:
         if acknowledges:
             return self.timeouts()
         skew_ms = self.scenario.links.clock_skew_ms + self._pause_ms
-        return Lossless(self.slack_ms() + self._pause_ms, self._ms_per_payload_byte(), skew_ms)
+        slack_ms = self.slack_ms() + self._pause_ms
+        return Lossless(slack_ms, self._ms_per_payload_byte(), skew_ms, self.links.is_broadcast)
 
     @property
     def _pause_ms(self) -> float:

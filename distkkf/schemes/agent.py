@@ -110,6 +110,7 @@ class Agent:
         """
         mailbox = self._new_mailbox(self._graph_without(absent))
         mailbox.in_step = in_step
+        mailbox.is_broadcast = self.context.knowledge.delivery.is_broadcast
         model = self.context.model
         mailbox.round_bytes = round_bytes_for(max(model.paths, model.coordinates))
         round_log = self.context.round_log

@@ -71,6 +71,8 @@ class Mailbox(Generic[T]):
         self.graph = graph
         self.lossless = lossless
         """How long a message takes at most. None where that is not sure: silence proves nothing."""
+        self.is_broadcast = False
+        """Whether a message to several agents costs only one transmission."""
         self.round_bytes = 0
         """The longest message that a round of `Wait.ROUND` has time for. All must set the same."""
         self.rounds_passed = 0

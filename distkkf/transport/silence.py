@@ -19,6 +19,7 @@ class Lossless(NamedTuple):
     slack_ms: float  # the most that a short message takes beyond its route's latency
     ms_per_byte: float = 0.0  # the most that each further byte adds to that
     skew_ms: float = 0.0  # the most that two agents' clocks differ
+    is_broadcast: bool = False  # whether one transmission reaches several peers
 
 
 class RoundTimes(NamedTuple):

@@ -119,3 +119,10 @@ def test_stepping_through_a_run_shows_the_same_detours_and_lost_probes():
     for slot in distkkf.simulate(distkkf.load_scenario(None, settings)):
         np.testing.assert_array_equal(slot.truth_ms, arrays["truth"][slot.number])
         np.testing.assert_array_equal(slot.measured, arrays["measured"][slot.number])
+
+
+def test_a_path_that_leaves_the_agents_network_is_refused(tmp_path):
+    routes = tmp_path / "routes.csv"
+    routes.write_text("source,target,links\na,b,one\nb,a,two\na,x,one three\n")
+    with pytest.raises(distkkf.InputError, match="meets_faults: paths lead to 'x', where"):
+        simulate(**MEETS, network__routes=routes, links__loss=0.1)

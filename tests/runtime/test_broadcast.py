@@ -119,6 +119,18 @@ def test_the_other_methods_that_tell_all_neighbours_the_same_gain_too(settings):
     assert radio["messages"].sum() / wired["messages"].sum() == pytest.approx(11 / 28, abs=0.06)
 
 
+@pytest.mark.parametrize("payload", ["d", "measurements", "innovations"])
+@pytest.mark.parametrize("protocol", ["tree", "quiet-tree", "fusion"])
+def test_a_parent_sends_the_sum_once_for_all_its_children(protocol, payload):
+    star = nx.star_graph("abcde")
+    settings = {"consensus.protocol": protocol, "consensus.payload": payload, "slots": 2}
+    settings |= {"probing.policy": "greedy-per-node", "consensus.step": 0.01}  # so that all speak
+    wired, radio = (simulate(star, **settings | medium) for medium in ({}, RADIO))
+    np.testing.assert_array_equal(radio.arrays["predicted"], wired.arrays["predicted"])
+    centre_sent = [each.arrays["agent_traffic"][0, 0, 0] for each in (wired, radio)]
+    assert centre_sent[0] == 4 * centre_sent[1] > 0
+
+
 def test_agents_stay_exact_through_a_crash_in_the_midst_of_a_slot():
     crash = {
         "kind": "crash",

@@ -9,6 +9,7 @@ Where a message can be lost or an agent fail, silence proves nothing, and every 
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -32,9 +33,9 @@ class QuietTree(Tree):
     def uses_timers(cls, settings: ConsensusSettings) -> bool:
         return True
 
-    def pass_on(self, task: Task, peer: int, values: Floats) -> None:
+    def pass_on(self, task: Task, peers: Sequence[int], values: Floats) -> None:
         if not task.mailbox.lossless or np.count_nonzero(values):
-            super().pass_on(task, peer, values)
+            super().pass_on(task, peers, values)
 
     def take(self, task: Task, peer: int, count: int) -> Conversation[Floats]:
         mailbox = task.mailbox

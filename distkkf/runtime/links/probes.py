@@ -16,6 +16,8 @@ from distkkf.runtime.links.network import Links
 from distkkf.runtime.links.schedule import Schedule
 from distkkf.scenario.schema import LinkSettings
 from distkkf.support.arrays import Floats, Mask, RandomStream, generator
+from distkkf.support.errors import InputError
+from distkkf.support.text import listed
 
 _CUTS_KEPT = 4
 
@@ -46,6 +48,11 @@ class ProbeFaults:
         self._seed = seed
         self._churn = Churn(settings, len(links.ends), seed) if settings.churn else None
         self._sources = np.array(links.agent_nodes)[network.owner].tolist()
+        if strangers := [target for target in network.targets if target not in links.nodes]:
+            raise InputError(
+                f"probing.meets_faults: paths lead to {listed(dict.fromkeys(strangers))}, where "
+                "the agents' network has no node, so no probe can cross it; set network.topology"
+            )
         self._targets = [links.nodes[target] for target in network.targets]
         self._latency_ms = np.array([lane.latency_ms for lane in links.lanes])
         chances = [(1 - lane.loss) * (1 - lane.packet_loss) for lane in links.lanes]
