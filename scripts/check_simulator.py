@@ -11,6 +11,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -73,29 +74,34 @@ def run(scenario, settings, start):
 
 def compare(scenario, cases, losses, seed):
     """Yield each case's row of the table, and whether it is within all bounds."""
-    experiment, layout = prepare(distkkf.load_scenario(scenario))
-    agents = experiment.network.agents
-    with laid_out(experiment.network.graph) as testbed:
-
-        def on_testbed(command):
-            """One rank for each agent, in its node's namespace. MPI goes by shared memory."""
-            ranks = [
-                [":", "-n", "1", "ip", "netns", "exec", testbed.namespaces[agents[agent]], *command]
-                for (agent,) in place(layout.graph, len(agents))
-            ]
-            return [
-                find_mpirun(),
-                *[word for rank in ranks for word in [*rank, "--backend=udp"]][1:],
-            ]
-
-        for name, settings in cases.items():
-            settings = settings | {"seed": seed, "output.report": "false"}
-            for loss in losses:
-                simulated = run(scenario, settings | {"links.packet_loss": loss}, list)
-                before = testbed.kernel_counts()[1]
+    for name, settings in cases.items():
+        settings = settings | {"seed": seed, "output.report": "false"}
+        for loss in losses:
+            simulated = run(scenario, settings | {"links.packet_loss": loss}, list)
+            experiment, layout = prepare(simulated.scenario)
+            # Which rank holds an agent follows from the neighbours, so it differs between cases.
+            nodes = experiment.network.agents
+            by_rank = [nodes[agent] for (agent,) in place(layout.graph, len(nodes))]
+            with laid_out(experiment.network.graph) as testbed:
+                namespaces = [testbed.namespaces[node] for node in by_rank]
                 with testbed.relaying(loss, seed):
-                    real = run(scenario, settings, on_testbed)
-                yield row(name, loss, simulated, real, testbed.kernel_counts()[1] - before)
+                    real = run(scenario, settings, partial(in_namespaces, namespaces))
+                kernel_bytes = testbed.kernel_counts()[1]
+            yield row(name, loss, simulated, real, kernel_bytes)
+
+
+def in_namespaces(namespaces, command):
+    """Return the command line of a job with a rank in each. MPI goes by shared memory."""
+    words = []
+    for namespace in namespaces:
+        words += [":", "-n", "1", "ip", "netns", "exec", namespace, *command, "--backend=udp"]
+    return [find_mpirun(), *words[1:]]
+
+
+def files_in(data):
+    """Return the settings that take Internet2 from this folder."""
+    stems = {"network.topology": "topology", "network.routes": "routes", "delays.file": "delays"}
+    return {key: data / "internet2" / f"{stem}.csv" for key, stem in stems.items()}
 
 
 def row(name, loss, simulated, real, kernel_bytes):
@@ -124,15 +130,19 @@ def main():
     parser.add_argument("scenario", nargs="?", default=SCENARIO)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=["short", "long"], help="messages of one packet, or more")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="in place of data/")
     arguments = parser.parse_args()
     if os.geteuid():
         sys.exit("making network namespaces needs root")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that it cleans up then, too
     print(f"| {COLUMNS} |\n| --- |{' --: |' * 7} --- |")
     is_within = True
-    parts = {"short": (CASES, (0, 0.1)), "long": (LONG_CASES, (0.03,))}
+    parts = {"long": (LONG_CASES, (0.03,)), "short": (CASES, (0, 0.1))}
+    files = files_in(arguments.data) if arguments.data else {}
     for part in [arguments.only] if arguments.only else parts:
-        for text, holds in compare(arguments.scenario, *parts[part], arguments.seed):
+        cases, losses = parts[part]
+        cases = {name: settings | files for name, settings in cases.items()}
+        for text, holds in compare(arguments.scenario, cases, losses, arguments.seed):
             print(f"| {text} |", flush=True)
             is_within &= holds
     sys.exit(not is_within)
