@@ -19,7 +19,7 @@ def sensor_graph():
 
 
 def general_arrays(seed=1, scale=1.0):
-    """Nothing is diagonal or whole, F turns and shrinks, and nobody measures the last two rows."""
+    """Nothing is diagonal or whole, F turns and shrinks, and nobody measures rows 2 and 13."""
     random = np.random.default_rng(seed)
     size, rows = 5, 14
     transition = random.normal(size=(size, size))
@@ -33,7 +33,7 @@ def general_arrays(seed=1, scale=1.0):
         "transition": transition,
         "observation": random.normal(size=(rows, size)),
         "names": [f"gauge {row}" for row in range(rows)],
-        "owners": [*SENSORS, *reversed(SENSORS), None, None],
+        "owners": [*SENSORS[:2], None, *SENSORS[2:], *reversed(SENSORS), None],
         "unit": "K",
     }
 

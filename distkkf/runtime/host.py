@@ -42,7 +42,7 @@ class Host:
         """When each agent's clock starts, on the driver's. A driver may set them apart."""
         self.wall_ms: Callable[[], float] | None = None
         """The time since the slot's start. A driver sets it if its own clock is only logical."""
-        self._paths = deployment.paths_of(agents)
+        self.paths = deployment.paths_of(agents)
         self._deadline_ms = deployment.deadline_ms or math.inf
         freeze(deployment.knowledge, depth=2)  # here, as a copy sent to a rank is writable again
         if deployment.knowledge.settings.share_steps:
@@ -78,7 +78,7 @@ class Host:
                 self.running[me] = self.new_agent(me)
             probes = self.running[me].choose_probes(slot)
             self._probed.append(probes)
-            measured_ms = delays_ms[self._paths.searchsorted(probes)]
+            measured_ms = delays_ms[self.paths.searchsorted(probes)]
             round_log = new_round_log(deployment, slot, me)
             self.sessions[me] = self.running[me].open(measured_ms, round_log)
             if round_log:

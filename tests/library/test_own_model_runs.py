@@ -104,7 +104,7 @@ def test_no_policy_measures_a_row_without_an_owner(policy):
     result = run(GENERAL, probing__policy=policy, model__training_slots=3, faults=[crash], **tree)
     measured = result.arrays["measured"]
     assert result.ok
-    assert measured[3:].any() and not measured[:, -2:].any()
+    assert measured[3:].any() and not measured[:, [2, 13]].any()
     assert measured[3].sum() == {"all": 12, "greedy-nodes": 2}.get(policy, 6)
 
 

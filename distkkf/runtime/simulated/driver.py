@@ -20,7 +20,7 @@ class SimulatedDriver(Driver):
         self.host.starts_ms = (deployment.link_settings.clock_skew_ms * shares).tolist()
 
     def begin_slot(self, slot: int, delays_ms: Floats) -> None:
-        self.host.begin(slot, delays_ms)
+        self.host.begin(slot, delays_ms[self.host.paths])
 
     def finish_slot(self) -> SlotResult:
         Simulation(self.host).run()
