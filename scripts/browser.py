@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from playwright.sync_api import Browser, sync_playwright
+from playwright.sync_api import Browser, Error, sync_playwright
 
 NAMES = "google-chrome", "chromium", "chromium-browser"
 OFFLINE = (
@@ -15,7 +15,7 @@ OFFLINE = (
 
 
 class NoBrowserError(Exception):
-    """There is no Chromium or Chrome."""
+    """There is no Chromium or Chrome that starts."""
 
 
 @contextmanager
@@ -25,7 +25,10 @@ def chromium() -> Iterator[Browser]:
         program = next(filter(None, map(shutil.which, NAMES)), playwright.chromium.executable_path)
         if not Path(program).exists():
             raise NoBrowserError("there is no Chromium or Chrome; scripts/setup-chromium gets one")
-        browser = playwright.chromium.launch(executable_path=program, args=OFFLINE.split())
+        try:
+            browser = playwright.chromium.launch(executable_path=program, args=OFFLINE.split())
+        except Error as error:  # as where it lacks a library, or only stands for a snap
+            raise NoBrowserError(f"{program} does not start: {error.message}") from None
         try:
             yield browser
         finally:

@@ -75,7 +75,7 @@ def _bytes_chart(sweep: Sweep, entries: list[Entry], looks: dict[str, Look]) -> 
 
     def remark(members: list[Entry]) -> str:
         cheapest = cheapest_within(members, _LIMIT)
-        return f"{limit} for {size(cheapest.wire_bytes)}" if cheapest else f"never {limit}"
+        return f"{limit} for {size(cheapest.wire_bytes)}" if cheapest else f"no entry {limit}"
 
     # With more bytes of messages than this, it is cheaper to probe every path.
     break_even_bytes = entries[0].every_path_bytes - entries[0].probe_bytes

@@ -46,7 +46,10 @@ _TITLE_CHARACTERS_PER_IN = 15
 _MOST_SHRINKING = 1.18  # of a long name, before it is broken
 _LINEAR_EXCESS = 0.01  # the ratio's axis is linear this near to 1, and logarithmic beyond
 # The ticks of a ratio, in the order in which they get room.
-_RATIO_TICKS = (1, 1.1, 2, 10, 1.01, 0.9, 0.99, *10.0 ** np.arange(2, 300), 0.5, 1.3, 1.03, 4, 0.1)
+_RATIO_TICKS = (
+    *(1, 1.1, 2, 10, 1.01, 0.9, 0.99, *10.0 ** np.arange(2, 300)),
+    *(0.5, 1.3, 1.03, 4, 6, 0.1, 0.98, 0.97, 0.95),
+)
 _BEATEN: Look = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
 _ON_LINKS: Look = {"linestyle": (0, (3, 1.5)), "linewidth": 0.8, "marker": "x", "zorder": 1.8}
 _FRONT: Look = {"color": "#bdbdbd", "linewidth": 1.5, "zorder": 1.5}
