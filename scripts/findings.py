@@ -26,6 +26,7 @@ NAMES = (
     "learning",
     "deviation",
     "tracking",
+    "predict",
 )
 STUDIES = {name: import_module(f"studies.{name}") for name in NAMES}
 

@@ -5,12 +5,15 @@ import inspect
 import json
 import multiprocessing
 import os
+import platform
+import re
 import signal
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
+import psutil
 from threadpoolctl import threadpool_limits
 
 from distkkf.experiment.summary import installed_versions
@@ -68,6 +71,22 @@ class Lab:
                 future.cancel()
         return files
 
+    def results(self, job, cases):
+        """Return what a job that writes JSON gave for each case."""
+        return {case: json.loads(f.read_bytes()) for case, f in self.files(job, cases).items()}
+
+    def timed(self, job, settings):
+        """Return `job(settings)`, kept as JSON for this machine. No other job runs meanwhile.
+
+        It runs in this process, so that Ctrl-C lets it end what it has started.
+        """
+        file = self._file(job, [settings, machine()], ".json")
+        if not file.exists():
+            with threadpool_limits(1):
+                _keep(lambda given: json.dumps(job(given)), settings, file, self._code)
+            self.new_runs += 1
+        return json.loads(file.read_bytes())
+
     def _file(self, job, settings, suffix):
         """Name a result by all that it depends on. An input file counts by its content."""
         source = Path(inspect.getfile(job))
@@ -113,6 +132,15 @@ class Lab:
         at_hand = (name for name, stem in TRACES.items() if (self.data / stem).exists())
         names = list(dict.fromkeys([*PAPERS_TRACES, *at_hand]))
         return {name: self.trace(name) for name in self.pick(names, [names[0], names[-1]])}
+
+
+def machine():
+    """Describe the hardware and the system that times are measured on."""
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", listing.read_text() if listing.exists() else "")
+    cores = f"{os.cpu_count()} cores ({named[1] if named else platform.machine()})"
+    memory = f"{psutil.virtual_memory().total / 2**30:.0f} GiB of memory"
+    return f"{cores}, {memory}, {platform.system()} and Python {platform.python_version()}"
 
 
 def _start_worker():
