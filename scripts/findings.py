@@ -6,6 +6,7 @@ Each finished run is kept under --out, so the same command resumes after a kill.
 import argparse
 import os
 import shutil
+import signal
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -28,18 +29,19 @@ NAMES = (
     "tracking",
     "predict",
 )
-STUDIES = {name: import_module(f"studies.{name}") for name in NAMES}
+TIMED = ("performance",)  # these need an idle machine, so they run only when named
+STUDIES = {name: import_module(f"studies.{name}") for name in (*NAMES, *TIMED)}
 
 
 def parse(arguments):
-    costs = [f"  {n:<11}{s.CORE_MINUTES:>4}  {s.__doc__}" for n, s in STUDIES.items()]
+    costs = [f"  {n:<12}{s.CORE_MINUTES:>4}  {s.__doc__}" for n, s in STUDIES.items()]
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog="\n".join(["studies, with an estimate of their cost in core-minutes:", *costs]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add, data = parser.add_argument, os.environ.get("DISTKKF_DATA") or ROOT / "data"
-    add("studies", nargs="*", metavar="STUDY", help="default: all")
+    add("studies", nargs="*", metavar="STUDY", help=f"default: all but {' and '.join(TIMED)}")
     add("--quick", action="store_true", help="tiny sizes, written to a copy of docs/ under --out")
     add("--out", type=Path, default="results/findings", metavar="DIR", help="default: %(default)s")
     add("--data", type=Path, default=data, metavar="DIR", help="default: $DISTKKF_DATA, or data/")
@@ -59,7 +61,7 @@ def main(arguments=None):
         out /= "quick"
         docs = shutil.copytree(docs, out / "docs", dirs_exist_ok=True)
     with Lab(out, options.data.resolve(), options.quick, options.jobs) as lab:
-        for name in options.studies or STUDIES:
+        for name in options.studies or NAMES:
             runs_before = lab.new_runs
             try:
                 blocks = STUDIES[name].measure(lab)
@@ -74,6 +76,7 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a timed job cleans up
     try:
         sys.exit(main())
     except KeyboardInterrupt:

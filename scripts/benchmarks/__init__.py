@@ -1,1 +1,1 @@
-"""The parts of benchmark.py."""
+"""The timed jobs of the study `performance`. Each takes settings, and returns its figures."""

@@ -1,6 +1,7 @@
-"""Times a whole `distkkf` command, and samples the memory of all its processes."""
+"""Times a whole command, and samples the memory of all its processes."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from studies.lab import StudyError
+
+from distkkf.cli import THREAD_VARIABLES
+
+SCRIPTS, LIMIT_S = Path(__file__).parents[1], 1800
 
 
 def resident_bytes(processes):
@@ -27,32 +33,40 @@ def resident_bytes(processes):
     return own_bytes + sum(shared_bytes.values())
 
 
-def timed(arguments, settings, release=None):
-    """Return the seconds from start to exit, and the peak resident bytes.
+def timed(command):
+    """Return the seconds from start to exit, the peak resident bytes, and what it printed."""
+    variables = dict.fromkeys(THREAD_VARIABLES, "1") | {"MPIEXEC_TIMEOUT": str(LIMIT_S)}
+    how = {"cwd": SCRIPTS, "env": os.environ | variables, "stdin": subprocess.DEVNULL}
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        started, peak_bytes = time.perf_counter(), 0
+        with subprocess.Popen(command, stdout=output, stderr=errors, **how) as job:
+            try:
+                while job.poll() is None:
+                    with suppress(psutil.Error, OSError):
+                        first = psutil.Process(job.pid)
+                        processes = [first, *first.children(recursive=True)]
+                        peak_bytes = max(peak_bytes, resident_bytes(processes))
+                    time.sleep(0.05)
+            finally:
+                job.terminate()
+        seconds = time.perf_counter() - started
+        output.seek(0)
+        errors.seek(0)
+        if job.returncode:
+            raise StudyError(f"{' '.join(command)} failed: {output.read()}{errors.read()}")
+        return {"seconds": seconds, "peak_bytes": peak_bytes, "printed": output.read()}
 
-    `release` is the folder of another release, to run in place of this one.
-    """
-    command = [sys.executable, "-m", "distkkf", *arguments]
-    for key, value in settings.items():
-        command += ["--set", f"{key}={value}"]
-    started, peak_bytes = time.perf_counter(), 0
-    job = psutil.Popen(
-        command, cwd=release, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
-    while job.poll() is None:
-        with suppress(psutil.Error, OSError):
-            processes = [job, *job.children(recursive=True)]
-            peak_bytes = max(peak_bytes, resident_bytes(processes))
-        time.sleep(0.1)
-    seconds = time.perf_counter() - started
-    if job.returncode:
-        raise SystemExit(f"{' '.join(command)} failed: {job.stderr.read()}")
-    return seconds, peak_bytes
+
+def timed_distkkf(arguments, settings):
+    flags = [f"--set={key}={value}" for key, value in settings.items()]
+    return timed([sys.executable, "-m", "distkkf", *map(str, arguments), *flags])
 
 
-def timed_run(settings, *flags, release=None):
-    """Return the summary of a run, and what `timed` does."""
+def timed_run(settings):
+    """Return a run's summary, with its cost. The keys "scenario" and "ranks" are not settings."""
+    keys = settings | {"output.report": "false"}
+    arguments = [keys.pop("scenario")] if "scenario" in keys else []
+    arguments += ["--ranks", keys.pop("ranks")] if "ranks" in keys else []
     with tempfile.TemporaryDirectory() as folder:
-        arguments = ["run", "--out", folder, *flags]
-        cost = timed(arguments, settings | {"output.report": "false"}, release)
-        return json.loads(Path(folder, "summary.json").read_text()), *cost
+        cost = timed_distkkf(["run", "--out", folder, *arguments], keys)
+        return json.loads(Path(folder, "summary.json").read_text()) | cost

@@ -1,8 +1,9 @@
-"""Timing, checking and printing, and one slot of agents to time."""
+"""Timing and checking, and one slot of agents to time."""
 
 import time
 
 import numpy as np
+from studies.lab import StudyError
 
 from distkkf import load_scenario
 from distkkf.estimation.filter.kalman import Filter, Step
@@ -24,13 +25,7 @@ def best_seconds(contenders, repeats, clock=time.perf_counter):
 def require_agreement(what, ours, theirs, tolerance):
     distance = np.abs(np.asarray(ours) - theirs).max()
     if not distance <= tolerance:
-        raise SystemExit(f"{what} differ by {distance:.2g}, which is more than {tolerance:g}")
-    print(f"{what} agree to {distance:.1e}")
-
-
-def show(times, unit, against):
-    for name, time_taken in times.items():
-        print(f"{name:<28}{time_taken:>12,.2f} {unit}{time_taken / times[against]:>12,.2f} ×")
+        raise StudyError(f"{what} differ by {distance:.2g}, which is more than {tolerance:g}")
 
 
 class OneSlot:

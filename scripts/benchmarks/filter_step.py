@@ -1,17 +1,17 @@
-"""One filter step with its prediction, on sndlib/germany50 with 100 probes, against FilterPy."""
+"""One filter step with its prediction, against FilterPy."""
 
 from itertools import islice
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
-from benchmarks.common import best_seconds, require_agreement, show
+from benchmarks.common import best_seconds, require_agreement
 from distkkf import load_scenario
 from distkkf.estimation.filter.kalman import Filter
 from distkkf.estimation.filter.model import path_model
 from distkkf.experiment.setup import Experiment
 
-PROBES, STEPS = 100, 6
+STEPS, TURNS = 3, 2
 
 
 def ours(model, slots):
@@ -23,12 +23,12 @@ def ours(model, slots):
 
 
 def filterpy(model, slots):
-    kalman = KalmanFilter(dim_x=model.paths, dim_z=PROBES)
+    kalman = KalmanFilter(dim_x=model.paths, dim_z=len(slots[0][0]))
     kalman.x, kalman.P = np.zeros(model.paths), model.initial_covariance.copy()
     kalman.Q = model.trend_noise
     for probes, measured_ms in slots:
-        selection = np.zeros((PROBES, model.paths))
-        selection[range(PROBES), probes] = 1
+        selection = np.zeros((len(probes), model.paths))
+        selection[range(len(probes)), probes] = 1
         noise = model.spatial_noise[np.ix_(probes, probes)] + np.diag(model.probe_noise_ms2[probes])
         kalman.predict()
         kalman.update(measured_ms, R=noise, H=selection)
@@ -37,23 +37,21 @@ def filterpy(model, slots):
         yield trend + model.spatial_noise[:, probes] @ weights
 
 
-def main():
-    settings = {"network.topology": "sndlib/germany50", "probing.paths": PROBES}
-    experiment = Experiment(load_scenario(None, settings))
-    on_links, dense = experiment.model, path_model(experiment.model)
+def measure(settings):
+    experiment = Experiment(load_scenario(None, settings["scenario"]))
+    on_links, on_paths = experiment.model, path_model(experiment.model)
     slots = []
     for slot, delays_ms in enumerate(islice(experiment.trace(), STEPS)):
         probes = experiment.probe_plan.select(slot, on_links, on_links.initial_covariance)
         slots.append((probes, delays_ms[probes]))
-    seconds, answers = best_seconds(
-        {
-            "FilterPy": lambda: list(filterpy(dense, slots)),
-            "distkkf, dense": lambda: list(ours(dense, slots)),
-            "distkkf, on links": lambda: list(ours(on_links, slots)),
-        },
-        repeats=3,
-    )
-    for name in "FilterPy", "distkkf, on links":
-        require_agreement(f"dense and {name}", answers["distkkf, dense"], answers[name], 1e-8)
-    show({name: 1e3 * time / STEPS for name, time in seconds.items()}, "ms", "distkkf, on links")
-    print(f"FilterPy takes {seconds['FilterPy'] / seconds['distkkf, dense']:.0f} × the dense form")
+    contenders = {
+        "distkkf, on links": lambda: list(ours(on_links, slots)),
+        "distkkf, on paths": lambda: list(ours(on_paths, slots)),
+        "FilterPy, with kriging added": lambda: list(filterpy(on_paths, slots)),
+    }
+    seconds, answers = best_seconds(contenders, TURNS)
+    for name, answer in answers.items():
+        require_agreement(
+            f"distkkf on paths and {name}", answers["distkkf, on paths"], answer, 1e-8
+        )
+    return {name: time / STEPS for name, time in seconds.items()}

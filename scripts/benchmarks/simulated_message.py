@@ -2,26 +2,26 @@
 
 import numpy as np
 import simpy
-from tvopt import costs, distributed_solvers, networks, sets
 
-from benchmarks.common import OneSlot, best_seconds, require_agreement, show
+from benchmarks.common import OneSlot, best_seconds, require_agreement
 from distkkf.runtime.simulated.driver import SimulatedDriver
 
 ROUNDS, RHO, RELAXATION = 1000, 1.0, 0.9
 
 
-class Distance(costs.Cost):
-    """|x - target|² / 2. Its proximal step is in closed form; tvopt's Quadratic would solve."""
-
-    def __init__(self, target):
-        super().__init__(sets.R(len(target), 1))
-        self.target = target[:, None]
-
-    def proximal(self, x, penalty=1):
-        return (x + penalty * self.target) / (1 + penalty)
-
-
 def tvopt(slot):
+    from tvopt import costs, distributed_solvers, networks, sets
+
+    class Distance(costs.Cost):
+        """|x - target|² / 2, with its proximal step in closed form. A Quadratic would solve."""
+
+        def __init__(self, target):
+            super().__init__(sets.R(len(target), 1))
+            self.target = target[:, None]
+
+        def proximal(self, x, penalty=1):
+            return (x + penalty * self.target) / (1 + penalty)
+
     problem = {
         "f": costs.SeparableCost([Distance(vector) for vector in slot.vectors]),
         "network": networks.Network(slot.graph.adjacency.toarray()),
@@ -48,17 +48,18 @@ def bare_simpy(slot):
     env.run()
 
 
-def main():
-    settings = {"rounds": ROUNDS, "rho": RHO, "relaxation": RELAXATION}
-    slot = OneSlot({f"consensus.{key}": value for key, value in settings.items()})
-    seconds, answers = best_seconds(
-        {
-            "tvopt": lambda: tvopt(slot),
-            "distkkf": lambda: SimulatedDriver(slot.deployment).run_slot(0, slot.delays_ms),
-            "bare SimPy": lambda: bare_simpy(slot),
-        },
-        repeats=15,
-    )
-    require_agreement("distkkf and tvopt", slot.sums(answers["distkkf"]), answers["tvopt"], 1e-8)
-    messages = ROUNDS * np.sum(slot.graph.adjacency)
-    show({name: 1e6 * time / messages for name, time in seconds.items()}, "µs", "distkkf")
+def measure(settings):
+    keys = {"rounds": ROUNDS, "rho": RHO, "relaxation": RELAXATION}
+    slot = OneSlot({f"consensus.{key}": value for key, value in keys.items()})
+    contenders = {
+        "distkkf": lambda: SimulatedDriver(slot.deployment).run_slot(0, slot.delays_ms),
+        "a bare SimPy loop": lambda: bare_simpy(slot),
+    }
+    if "tvopt" in settings["peers"]:
+        contenders["tvopt"] = lambda: tvopt(slot)
+    seconds, answers = best_seconds(contenders, settings["turns"])
+    if "tvopt" in answers:
+        ours = slot.sums(answers["distkkf"])
+        require_agreement("distkkf and tvopt", ours, answers["tvopt"], 1e-8)
+    messages = ROUNDS * int(np.sum(slot.graph.adjacency))
+    return {name: time / messages for name, time in seconds.items()}

@@ -75,12 +75,13 @@ class Lab:
         """Return what a job that writes JSON gave for each case."""
         return {case: json.loads(f.read_bytes()) for case, f in self.files(job, cases).items()}
 
-    def timed(self, job, settings):
+    def timed(self, job, settings, sources=()):
         """Return `job(settings)`, kept as JSON for this machine. No other job runs meanwhile.
 
-        It runs in this process, so that Ctrl-C lets it end what it has started.
+        It runs in this process, so that Ctrl-C lets it end what it has started. `sources` are
+        the scripts that it uses besides its own.
         """
-        file = self._file(job, [settings, machine()], ".json")
+        file = self._file(job, [settings, sources, machine()], ".json")
         if not file.exists():
             with threadpool_limits(1):
                 _keep(lambda given: json.dumps(job(given)), settings, file, self._code)

@@ -1,4 +1,4 @@
-"""The guard that refuses a run which cannot fit. scripts/benchmark.py checks its estimates."""
+"""The guard that refuses a run which cannot fit. docs/performance.md shows its estimates."""
 
 import pytest
 from running import command, simulate
