@@ -10,7 +10,10 @@ from benchmarks.common import best_seconds, require_agreement
 
 
 def whole(slots):
-    return distkkf.run(distkkf.load_scenario(None, {"slots": slots})).slots["nmspe_distributed"]
+    result = distkkf.run(distkkf.load_scenario(None, {"slots": slots}))
+    if result.summary["partial"]:
+        raise KeyboardInterrupt  # or a turn that Ctrl-C cut short would be the best
+    return result.slots["nmspe_distributed"]
 
 
 def stepped(slots):

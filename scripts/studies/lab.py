@@ -150,6 +150,7 @@ def _start_worker():
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a forked worker has the parent's handler
     threadpool_limits(1)  # on one BLAS thread, results repeat
     threading.Thread(target=end_with_parent, daemon=True).start()
 
