@@ -78,6 +78,13 @@ def test_the_try_that_completes_a_message_gives_it_its_header():
         assert got[0] == b"again" + message
 
 
+def test_a_try_that_has_lost_its_header_leaves_the_message_to_the_next():
+    sender, receiver = framer(), framer()
+    first, second, third = (list(sender.datagrams(bytes([k]) + MODEL[:7000])) for k in range(3))
+    assert taken(receiver, [*first[:-1], *second[1:]]) == []
+    assert taken(receiver, third[:1]) == [b"\2" + MODEL[:7000]]
+
+
 def test_a_buffer_that_always_drops_the_end_of_a_burst_stalls_nothing():
     assert tries_to_arrive(lambda sent: sent[:25]) <= 8
 

@@ -1,8 +1,8 @@
 """Which packets of a message the lanes lose, and when a receiver has them all.
 
 As on UDP (runtime/udp/frames.py), a receiver keeps the packets of a message that came in part.
-A repeat is sent whole, but need only bring those that are missing. Otherwise a message of some
-hundred packets, such as a filter's state, would never get through.
+A repeat is sent whole, but need only bring its first, which has its header, and those that are
+missing. Otherwise a message of some hundred packets, such as a filter's state, would never arrive.
 """
 
 from collections.abc import Collection
@@ -39,5 +39,5 @@ class Reassembly:
             if missing and blamed is None:
                 blamed = lane
         if missing:
-            self._missing[key] = missing
+            self._missing[key] = missing | {0}
         return blamed

@@ -9,12 +9,15 @@ The number counts the pair's datagrams in the slot, so that one which the networ
 
 A long message goes in pieces, each of which starts with a digest of all pieces but the first. A
 repeat of a message differs only in its header, which is in the first. So the pieces of several
-tries add up, where one try with all of them might never get through.
+tries add up, where one try with all of them might never get through. Only the first piece must be
+of the try that completes the message. An earlier header would return an old time stamp, and the
+sender would take the round trip to be several times as long.
 """
 
 import math
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from hashlib import blake2s
 from hmac import compare_digest
 
@@ -35,6 +38,14 @@ class Unused(Exception):
     """A datagram is dropped. The argument is the count that it adds to."""
 
 
+@dataclass
+class _Held:
+    """What has come of a long message."""
+
+    pieces: dict[int, bytes] = field(default_factory=dict)
+    header_number: int = 0  # of the datagram that brought the first piece
+
+
 class Framer:
     """One direction between two agents, in one slot. The two ends each have their own."""
 
@@ -50,7 +61,7 @@ class Framer:
         self._room_bytes = min(mtu_bytes, LARGEST_PACKET_BYTES) - IP_AND_UDP_BYTES - FRAMING_BYTES
         self._sent = 0
         self._received: set[int] = set()
-        self._unfinished: dict[bytes, dict[int, bytes]] = {}  # by digest, the latest last
+        self._unfinished: dict[bytes, _Held] = {}  # by digest, the latest last
 
     def datagrams(self, message: bytes) -> Iterator[bytes]:
         if len(message) <= self._room_bytes:
@@ -61,10 +72,8 @@ class Framer:
         if pieces > _MOST_PIECES:
             raise RunError(f"a message of {len(message):,} bytes is too long for the udp backend")
         digest = blake2s(message[size:], digest_size=_DIGEST_BYTES).digest()
-        # The header goes first. A repeat that completed a message before its own header came would
-        # return an earlier try's time stamp, and its sender would take the round trip to be longer.
-        # A full buffer drops the end of a burst, so each try then goes on at another piece. Steps
-        # of the golden ratio spread those starts evenly.
+        # Every try needs its header, so that goes first. A full buffer drops the end of a burst, so
+        # each try then goes on at another piece. Steps of the golden ratio spread those evenly.
         tries = self._sent / pieces
         second = 1 + int(tries * _GOLDEN_RATIO % 1 * (pieces - 1))
         for piece in (0, *range(second, pieces), *range(1, second)):
@@ -82,14 +91,17 @@ class Framer:
             raise Unused("stale")
         self._received.add(number)
         body = signed[_HEADER.size :]
-        return body if pieces == 1 else self._add_piece(piece, pieces, body)
+        return body if pieces == 1 else self._add_piece(number, piece, pieces, body)
 
-    def _add_piece(self, piece: int, pieces: int, body: bytes) -> bytes | None:
+    def _add_piece(self, number: int, piece: int, pieces: int, body: bytes) -> bytes | None:
         digest = body[:_DIGEST_BYTES]
-        held = self._unfinished.pop(digest, {})
-        held[piece] = body[_DIGEST_BYTES:]
-        if len(held) == pieces:
-            return b"".join(held[piece] for piece in range(pieces))
+        held = self._unfinished.pop(digest, None) or _Held()
+        held.pieces[piece] = body[_DIGEST_BYTES:]
+        if piece == 0:
+            held.header_number = number
+        is_of_later_try = number >= held.header_number + pieces
+        if len(held.pieces) == pieces and not is_of_later_try:
+            return b"".join(held.pieces[piece] for piece in range(pieces))
         self._unfinished[digest] = held
         if len(self._unfinished) > _UNFINISHED_KEPT:
             oldest = next(iter(self._unfinished))
