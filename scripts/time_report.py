@@ -1,4 +1,4 @@
-"""Measures a run's report: its size, the processor time to write it, and the time to open it.
+"""Measures a run's report: its size, and the processor time to write it and to open it.
 
 python scripts/time_report.py DIR...
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+import psutil
 from browser import chromium
 
 from distkkf.report.run_page import write_run_report
@@ -30,13 +31,18 @@ def writing_s(result: Path, out: Path) -> float:
     return time.process_time() - began_s
 
 
+def browsers_s() -> float:
+    """The processor time of all the browser's processes, which other load hardly changes."""
+    return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True))
+
+
 def opening_s(report: Path) -> float:
     with chromium() as browser:
         page = browser.new_page()
-        began_s = time.perf_counter()
+        began_s = browsers_s()
         page.goto(report.as_uri())
         page.evaluate(PAINTED)
-        return time.perf_counter() - began_s
+        return browsers_s() - began_s
 
 
 if __name__ == "__main__":

@@ -113,6 +113,8 @@ def _longest_first(slot: LoggedSlot) -> list[Stall]:
 def _stalls(slot: LoggedSlot) -> list[Stall]:
     """Follow each dropped message through its repeats. Of alike ones, the oldest goes first."""
     messages = slot.messages
+    if not messages["drop_cause"].any():  # a large slot is slow to go through
+        return []
     ends_ms = np.fmax(np.fmax(messages["arrived_ms"], messages["dropped_ms"]), messages["sent_ms"])
     alike = messages[["source", "target", "purpose", "round"]].tolist()
     sizes = messages["payload_bytes"].tolist()
