@@ -99,7 +99,7 @@ def test_a_sweep_removes_its_own_old_figures_and_no_other():
     shutil.copy("out/figures/sweep-links.jitter_ms.pdf", "out/figures/sweep-kept.pdf")
     assert main(SWEEP) == 0
     names = {file.stem for file in Path("out/figures").iterdir()}
-    assert names == {"sweep-error-bytes", "sweep-error-time", "sweep-for-my-paper", "sweep-kept"}
+    assert names == {"sweep-costs", "sweep-for-my-paper", "sweep-kept"}
     assert figure.read_text() == "mine"
 
 
