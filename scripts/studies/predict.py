@@ -7,8 +7,8 @@ from studies import predict_trials as trials
 from studies.lab import QUICK_TRAINING_SLOTS
 from studies.pages import significant, table
 
-CORE_MINUTES = 8
-SEEDS = 11, 12, 13
+CORE_MINUTES = 9
+SEEDS = 11, 12
 TRAINING_SLOTS = 1000
 
 
