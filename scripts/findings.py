@@ -29,7 +29,7 @@ NAMES = (
     "tracking",
     "predict",
 )
-TIMED = ("performance",)  # these need an idle machine, so they run only when named
+TIMED = "performance", "udp"  # these need an idle machine, so they run only when named
 STUDIES = {name: import_module(f"studies.{name}") for name in (*NAMES, *TIMED)}
 
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
-import check_simulator
+import findings
 import numpy as np
 import pytest
 import testbed
@@ -23,6 +23,7 @@ from running import (
     flags,
     simulate,
 )
+from studies.pages import BLOCK
 
 import distkkf
 
@@ -334,19 +335,18 @@ def test_what_waits_behind_a_slow_link_is_not_repeated(namespace, tmp_path):
     assert real.summary["traffic"]["wire_bytes"] < 3 * simulated.summary["traffic"]["wire_bytes"]
 
 
-def test_the_check_of_the_simulator_counts_as_the_kernel_does_and_cleans_up(
+def test_the_study_of_the_simulator_counts_as_the_kernel_does_and_cleans_up(
     namespace, tmp_path, monkeypatch
 ):
     if not os.access("/dev/net/tun", os.W_OK):
         pytest.skip("there is no tun device")
-    (tmp_path / "line.csv").write_text("source,target,latency_ms\na,b,30\nb,c,20\n")
-    (scenario := tmp_path / "line.toml").write_text('[network]\ntopology = "line.csv"\n')
     made, ip = [], testbed.ip
     monkeypatch.setattr(testbed, "ip", lambda *words: made.append(words) or ip(*words))
-    cases = {"tree": check_simulator.CASES["`tree`"] | PATIENT | {"slots": 3}}
-    ((row, _),) = check_simulator.compare(scenario, cases, [0.1], seed=1)
-    cells = row.split(" | ")
-    assert cells[7] == "1.0000"
-    assert float(cells[5].replace(",", "")) >= 2 * 30  # no message beats the relay's latency
+    assert findings.main(["udp", "--quick", "--out", str(tmp_path)]) == 0
+    blocks = dict(BLOCK.findall((tmp_path / "quick" / "docs" / "udp.md").read_text()))
+    headings, _, row = (line.split(" | ") for line in blocks["udp-kernel"].strip().splitlines())
+    cells = dict(zip(headings, row, strict=True))
+    assert cells["bytes over the kernel's"] == "1.0000"
+    assert float(cells["ms on UDP"].replace(",", "")) >= 2 * 30  # the relay's latency
     names = [words[2] for words in made if words[:2] == ("netns", "add")]
     assert len(names) == 3 and not any(name in ip("netns", "list") for name in names)
