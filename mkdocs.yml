@@ -52,6 +52,7 @@ nav:
       - udp.md
   - Findings:
       - overhead.md
+      - centre.md
       - robustness.md
       - accuracy.md
       - performance.md

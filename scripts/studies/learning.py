@@ -50,7 +50,7 @@ def refits(lab, base):
         cells = [name, f"{every_slots:,}"]
         for error in "nmspe_distributed", "late_nmspe":
             ratios = [runs[seed, every_slots][error] / runs[seed, 0][error] for seed in by_seed]
-            cells.append(" to ".join(dict.fromkeys(f"{end(ratios):.2f}" for end in (min, max))))
+            cells.append(f"{np.mean(ratios):.2f}")
         return cells
 
     keys = {"network.topology": "topozoo/Abilene", "model.training_slots": 150, "probing.paths": 30}
