@@ -40,11 +40,10 @@ def families(rms_error_ms, diameter):
         rounds = [{"consensus.rounds": n, "consensus.warm_start": n > 3} for n in ROUNDS]
         return Family(fixed, rounds, coded, (DELTA8,))
 
-    def by_hops(name, weight=None):
+    def by_hops(name, *other_encodings):
+        """A `mixing` or a `gain` is left out, so each run tunes it on its training slots."""
         hops = ladder("scheme.options.hops", range(1, diameter + 1))
-        if weight:  # otherwise it is tuned; but agents that hear all have nothing to mix
-            hops[-1][f"scheme.options.{weight}"] = 1
-        return Family({"scheme.name": name}, hops, coded, (DELTA8,) if weight else ())
+        return Family({"scheme.name": name}, hops, coded, other_encodings)
 
     def by_rounds(name, **options):
         fixed = {f"scheme.options.{key}": value for key, value in options.items()}
@@ -61,9 +60,9 @@ def families(rms_error_ms, diameter):
         "admm on measurements": admm("measurements"),
         "admm on d": admm("d"),
         "neighbours": by_hops("neighbours"),
-        "kalman-consensus": by_hops("kalman-consensus", "gain"),
-        "diffusion": by_hops("diffusion", "mixing"),
-        "diffusion-ci": by_hops("diffusion-ci", "mixing"),
+        "kalman-consensus": by_hops("kalman-consensus", DELTA8),
+        "diffusion": by_hops("diffusion", DELTA8),
+        "diffusion-ci": by_hops("diffusion-ci", DELTA8),
         "information-weighted": by_rounds("information-weighted"),
         "information-consensus": by_rounds(
             "information-consensus", covariances="derived", state="trend-and-noise"

@@ -76,17 +76,16 @@ def _candidates(family, base):
         return _passes(outcome)
 
     *coarser, finest = family.roundings
-    for least, effort in enumerate(family.efforts):  # noqa: B007 (it is read after the loop)
+    efforts = iter(family.efforts)
+    for effort in efforts:  # up to the least that passes, or else to the most
         if (yield from attempt(effort, finest)):
             break
-    else:
-        return []
-    for rounding in reversed(coarser):
+    for rounding in reversed(coarser) if passed else ():
         if not (yield from attempt(effort, rounding)):
             break
     for encoding in family.other_encodings:
         yield from attempt(effort, encoding)
-    for spare in family.efforts[least + 1 : least + 2]:  # in case the other seeds need it
+    if spare := next(efforts, None):  # in case the other seeds need it
         yield from attempt(spare, finest)
     return passed
 

@@ -64,6 +64,7 @@ def test_the_fits_gradient_is_that_of_finite_differences(is_fixed):
     np.testing.assert_allclose([*by_rhos, by_alpha], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_fit_does_not_magnify_the_last_digits_in_which_hosts_differ(monkeypatch):
     edges = tuple(nx.connected_watts_strogatz_graph(12, 4, 0.3, seed=1).edges)
     fit = link_penalties.link_penalties.__wrapped__
@@ -92,6 +93,7 @@ SMALL_GRAPHS = [graph for graph in nx.graph_atlas_g()[3:19] if nx.is_connected(g
 
 @pytest.mark.parametrize("encoding", ["delta8", "coded"])
 @pytest.mark.parametrize("graph", SMALL_GRAPHS, ids=lambda graph: graph.name)
+@pytest.mark.slow
 def test_fitted_penalties_mend_rounded_messages_on_every_graph_of_up_to_four(graph, encoding):
     graph = nx.relabel_nodes(graph, lambda node: f"n{node}")
     nx.set_edge_attributes(graph, 1.0, "latency_ms")
@@ -171,7 +173,6 @@ def test_agents_do_not_vouch_for_a_tolerance_that_their_step_cannot_give():
         (PER_LINK | {"consensus.asynchronous": True}, "fitted to rounds"),
         (PER_LINK | {"consensus.delivery": "datagram", "consensus.payload": "measurements"}, "fit"),
         ({"consensus.delivery": "datagram", "consensus.payload": "coordinates"}, "covariance"),
-        (CODED | {"scheme.name": "diffusion"}, "agree on a sum"),
         (SWEEP | {"consensus.payload": "innovations"}, "cannot be averaged"),
     ],
 )

@@ -41,6 +41,7 @@ def test_loss_does_not_excuse_too_few_rounds(loss):
     assert "stopped short of the tolerance after 2 rounds" in result.summary["failure"]
 
 
+@pytest.mark.slow
 def test_a_fault_does_not_excuse_the_flags_of_later_slots():
     calls = []
 

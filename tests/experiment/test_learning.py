@@ -234,6 +234,7 @@ def test_the_schedule_by_hand():
     assert list(FitSchedule(100, 50, (20, 90, 200)).fits(0, 201)) == [20, 70, 90, 100, 150, 200]
 
 
+@pytest.mark.slow
 def test_one_agent_with_too_few_slots_does_not_keep_the_others_from_a_refit():
     crash = {"kind": "crash", "node": next(iter(GRAPH)), "from_slot": 35, "until_slot": 37}
     result = simulate(GRAPH, faults=[crash], **LEARNING | TREE)

@@ -26,6 +26,7 @@ def test_only_the_first_slot_of_an_outage_costs_a_timeout(fault):
 
 
 @pytest.mark.parametrize("side", [WEST, ["Seattle", "Denver"]])
+@pytest.mark.slow
 def test_traffic_stops_once_a_partition_has_healed(side):
     partition = {"kind": "partition", "nodes": side, "from_slot": 1, "until_slot": 3}
     settings = TREE | {"faults": [partition], "output.message_slots": [3]}

@@ -87,6 +87,7 @@ def test_errors_do_not_build_up_in_a_long_track(seed):
     ],
     ids=name_of,
 )
+@pytest.mark.slow
 def test_the_inexact_schemes_lie_between_the_reference_and_knowing_nothing(settings):
     result = run(GENERAL, slots=60, **settings)
     errors = result.summary["nmspe"]

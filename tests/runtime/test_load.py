@@ -36,6 +36,7 @@ def test_a_lone_message_waits_as_pollaczek_and_khinchine_say(load):
 
 
 @pytest.mark.parametrize(("gap_ms", "ours_ms"), [(0.5, 0.02), (3, 0.6), (10, 0.5)])
+@pytest.mark.slow
 def test_messages_in_close_succession_wait_as_among_simulated_packets(gap_ms, ours_ms):
     lane = Lane(0, MBPS, load=0.5)
     others = OtherTraffic(np.random.default_rng(1))

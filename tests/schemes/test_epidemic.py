@@ -77,7 +77,7 @@ def test_what_is_older_than_the_window_is_lost_and_the_run_says_so():
     held[1:3] &= west[owners_of(result)]
     assert off_ms(result, held)[5, west].max() < 1e-6 < off_ms(result)[5].min()
     assert result.ok
-    assert "lost for good" in result.summary["warnings"][0]
+    assert "lost for good" in result.summary["warnings"][-1]
 
 
 def test_an_agent_predicts_at_the_deadline_and_folds_in_what_comes_later():
