@@ -11,7 +11,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from running import ROOT, TIME_LIMIT_S, environment
+from running import ROOT, TIME_LIMIT_S, command, environment
 
 PAGES = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 [NOTEBOOK] = [page for page in PAGES if page.stem == "5-your-own-model"]
@@ -94,3 +94,16 @@ def test_a_tutorial_prints_what_it_shows(page, tmp_path):
         assert [line for line in lines if not is_shown(line, output)] == [], output
     for file in re.findall(r"`((?:results|latest)/\S+\.\w+)`", page.read_text()):
         assert list(tmp_path.rglob(file)), file
+
+
+@pytest.mark.slow
+def test_the_demo_prints_what_the_readme_shows(tmp_path):
+    """The last digit of a deviation differs from machine to machine."""
+    shutil.copytree(ROOT / "scenarios", tmp_path / "scenarios")
+    commands = re.findall(r"(?m)^distkkf .*", (ROOT / "scripts" / "demo").read_text())
+    shown = dict(blocks_of(ROOT / "README.md"))["text"].split("\n\n")
+    for line, lines in zip(commands, shown, strict=True):
+        done = command(*line.split()[1:], "--set", "output.report=false", cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        expected = re.sub(r"within \S+", "within …", lines).splitlines()
+        assert [each for each in expected if not is_shown(each, done.stdout)] == [], done.stdout

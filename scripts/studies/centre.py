@@ -6,7 +6,7 @@ from pathlib import Path
 from studies import jobs
 from studies.pages import significant, table
 
-CORE_MINUTES = 6
+CORE_MINUTES = 4
 COLLECTING = Path(__file__).with_name("collecting.py")
 SIZES = (50, 50), (50, 300), (50, 2400), (25, 300), (100, 300)  # agents and probes
 MEDIA = "wired", "broadcast"
@@ -48,6 +48,7 @@ def measure(lab):
 
     return {
         "centre-bytes": tabled("kB on the busiest link", busiest_kb),
+        "centre-total": tabled("kB sent in all", lambda run: run["link_bytes_per_slot"] / 1e3),
         "centre-time": tabled("ms until the last prediction", lambda run: run["agree_ms_mean"]),
     }
 

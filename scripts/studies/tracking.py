@@ -11,7 +11,7 @@ from distkkf.estimation.filter.synthetic import drawn_values
 from distkkf.results.cell import Outcome
 from studies.pages import significant, table
 
-CORE_MINUTES = 3
+CORE_MINUTES = 8
 SENSORS = 15
 VIEWS = {"all": "every sensor sees the target", "few": "three neighbours see it"}
 WATCHING = 3
@@ -32,6 +32,7 @@ ENTRIES = {
     "`information-consensus`, 1 round": rival("information-consensus"),
     "`information-weighted`, 1 round": rival("information-weighted"),
     "`kalman-consensus`, 5 hops": rival("kalman-consensus", hops=5),
+    "the same with `gain` 0.3": rival("kalman-consensus", hops=5, gain=0.3),
     "`information-weighted`, 5 rounds": rival("information-weighted", rounds=5),
     "`information-weighted`, 20 rounds": rival("information-weighted", rounds=20),
     "`agreed-sum` by `tree`": {"consensus.protocol": "tree", "consensus.payload": "measurements"},
