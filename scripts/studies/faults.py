@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm
 from distkkf.report.style import new_figure, paper_style
 from distkkf.support.text import figure
 from studies.lab import QUICK_TRAINING_SLOTS
-from studies.pages import Picture, png, table
+from studies.pages import Picture, png, significant, table
 
-CORE_MINUTES = 20
+CORE_MINUTES = 22
 TRAINING_SLOTS = 1000
 SCORED_SLOTS = 50
 # The default timeouts are slow to give an agent up. These did best of six pairs on training slots.
@@ -32,7 +32,7 @@ TIED = 1.01  # errors within this factor of the least are as good, and the bytes
 
 
 def measure(lab):
-    return {"fault-map": fault_map(lab), "datagrams": datagrams(lab)}
+    return fault_map(lab) | {"datagrams": datagrams(lab)}
 
 
 def faults_from(slot):
@@ -80,11 +80,17 @@ def fault_map(lab):
             axes.set_yticks(range(len(faults)), list(faults))
             axes.set_title(f"By {ms:,} ms: error over centralized / kB on the wire a slot")
         panels[-1].set_xticks(range(len(SCHEMES)), [s.replace(", ", ",\n") for s in SCHEMES])
-        return Picture("Each scheme's error and bytes, by deadline and faults", png(picture, 150))
+        drawn = Picture("Each scheme's error and bytes, by deadline and faults", png(picture, 150))
+    # The last scheme is `local`, under which the centralized filter gets every probe that returns.
+    errors_ms2 = means("nmspe_centralized", deadlines_ms[-1])[:, -1]
+    rows = zip(faults, map(significant, errors_ms2), strict=True)
+    headings = ["fault", "the centralized filter's NMSPE (ms²)"]
+    return {"fault-map": drawn, "fault-errors": table(headings, rows)}
 
 
 def draw(axes, errors, wire_kb):
-    best = np.where(errors <= TIED * errors.min(axis=1, keepdims=True), wire_kb, np.inf).argmin(1)
+    least = errors.min(axis=1, keepdims=True).clip(min=1)  # to beat the centralized filter is luck
+    best = np.where(errors <= TIED * least, wire_kb, np.inf).argmin(axis=1)
     axes.imshow(errors, "Oranges", norm=LogNorm(1, 30))
     for (y, x), error in np.ndenumerate(errors):
         text = f"{figure(error)}  /  {figure(wire_kb[y, x])}"
