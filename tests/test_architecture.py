@@ -85,6 +85,14 @@ def test_no_file_tests_for_a_scheme_or_a_protocol_by_name():
                 assert not names & {getattr(part, "value", None) for part in ast.walk(node)}, file
 
 
+def test_no_pattern_repeats_a_group_possessively():
+    """Python before 3.11.5, as in Debian 12, mismatches `(?:x)++`. Write `(?>(?:x)+)`."""
+    possessive_group = re.compile(r"(?<!\\)\)([*+?]|\{[\d,]+\})\+")
+    for file, tree in FILES.items():
+        texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
+        assert not any(possessive_group.search(str(text)) for text in texts), file
+
+
 def test_the_manual_lists_every_package_and_names_only_files_that_exist():
     text = (ROOT / "docs" / "architecture.md").read_text()
     assert [name for name in LAYERS[2:] if not re.search(rf"`{name}(\.py)?`", text)] == []

@@ -19,7 +19,7 @@ from distkkf.support.text import decode, place, printable, quoted
 MAX_GRAPH_FILE_MB = 50
 
 _STARTS = {  # how a file begins, by the ending that it would usually have
-    ".gml": re.compile(r"(?:\s*+(?:#|Creator\b|Version\b).*+)*+\s*+graph\s*+\["),
+    ".gml": re.compile(r"(?>(?:\s*+(?:#|Creator\b|Version\b).*+)*)\s*+graph\s*+\["),
     ".graphml": re.compile(r"\s*+<(\?xml|graphml|!--)"),
     ".json": re.compile(r'\s*+\{\s*+"'),
 }

@@ -13,7 +13,7 @@ _LINE = re.compile(
     r"(?:\[(?P<stamp>[^]]++)\] )?(?P<target>[^\s\[\]]++)(?: \(\S+\))? : (?!.* : )(?P<rest>.*)"
 )
 _PROBE = re.compile(r"\[(\d{1,9})\], (?:timed out|\d++ bytes, (\d++(?:[.,]\d++)?) ms)\b.*")
-_SUMMARY = re.compile(r"(?:(?:\d++(?:[.,]\d++)?|-)(?: |$))++")
+_SUMMARY = re.compile(r"(?>(?:(?:\d++(?:[.,]\d++)?|-)(?: |$))+)")
 _TOTALS = re.compile(r"xmt/rcv/.*|duplicate for .*")
 _OTHER = re.compile(  # errors, and the statistics of -s
     r"ICMP .*|\[[\d:]+\]|\d+ (targets|alive|unreachable|unknown addresses|timeouts \(.*|"

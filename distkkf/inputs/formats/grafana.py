@@ -14,8 +14,8 @@ from distkkf.inputs.formats.labels import NAME, series_reading
 from distkkf.inputs.table import Table
 from distkkf.support.text import quoted
 
-_LABEL = r'([\w.-]++)(?:="((?:[^"\\]|\\.)*+)"|: ([^,{}]*+))'
-_SERIES = re.compile(rf"([^{{}}]*+)\{{ ?((?:{_LABEL},? ?)++)\}}")
+_LABEL = r'([\w.-]++)(?:="((?>(?:[^"\\]|\\.)*))"|: ([^,{}]*+))'
+_SERIES = re.compile(rf"([^{{}}]*+)\{{ ?((?>(?:{_LABEL},? ?)+))\}}")
 
 
 def labels_of(text: str) -> Row | None:

@@ -36,7 +36,7 @@ def read_table(table: Table, file: File) -> Reading | None:
     if table.header[:3] != ["name", "tags", "time"]:
         return None
     texts, series = table.distinct(1)
-    tags = [dict(re.findall(r"([^,=]++)=((?:\\.|[^,])*+)", text)) for text in texts]
+    tags = [dict(re.findall(r"([^,=]++)=((?>(?:\\.|[^,])*))", text)) for text in texts]
     table = replace(table, header=["_measurement", "", "_time", *table.header[3:]])
     return influx_reading(with_columns(table, tags, series))
 

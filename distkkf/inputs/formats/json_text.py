@@ -21,7 +21,7 @@ MAX_CONTAINERS = 10_000_000  # objects and arrays
 
 _START = re.compile(r"""\s*+(\{\s*+(["'][^\n"]*["']\s*:|\})|\[\s*+([{[]|\]\s*$))""")
 _REMARK = re.compile(r"^(```|//|#).*", re.M)  # a code fence or a comment on a line of its own
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.S)
+_STRING = re.compile(r'"(?>(?:[^"\\]++|\\.)*)"?', re.S)
 _SPACE = re.compile(r"\s*")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 

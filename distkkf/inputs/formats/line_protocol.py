@@ -10,13 +10,13 @@ from distkkf.inputs.delays.reading import Reading, Row, table_of
 from distkkf.inputs.formats.influx_csv import influx_reading
 from distkkf.support.text import quoted
 
-_WORD = r"(?:[^\\ ,=]|\\.)++"
-_VALUE = r'"(?:[^"\\]|\\.)*+"|[\w.+-]++'
+_WORD = r"(?>(?:[^\\ ,=]++|\\.)+)"
+_VALUE = r'"(?>(?:[^"\\]++|\\.)*)"|[\w.+-]++'
 _FIELD = re.compile(rf"({_WORD})=({_VALUE})")
 _TAG = re.compile(rf",({_WORD})=({_WORD})")
 _POINT = re.compile(
-    rf"(?:> )?(?P<name>(?:[^\\ ,]|\\.)++)(?P<tags>(?:,{_WORD}={_WORD})*+) ++"
-    rf"(?P<fields>(?:{_WORD}=(?:{_VALUE}),?)++)(?: ++(?P<time>-?\d++))?"
+    rf"(?:> )?(?P<name>(?>(?:[^\\ ,]++|\\.)+))(?P<tags>(?>(?:,{_WORD}={_WORD})*)) ++"
+    rf"(?P<fields>(?>(?:{_WORD}=(?:{_VALUE}),?)+))(?: ++(?P<time>-?\d++))?"
 )
 _ESCAPE = re.compile(r"\\([ ,=])")
 _INTEGER = re.compile(r"-?\d+[iu]")

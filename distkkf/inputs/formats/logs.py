@@ -12,12 +12,12 @@ from distkkf.support.text import counted, quoted
 
 # Any other word before a reply is what is left of a torn line.
 _STAMP = re.compile(
-    r"\d++(?:[.,]\d++)?|(?=.*\d:\d\d)(?:[\d:.,+/ -]|[A-Z]\w++/[\w/]++|[A-Z]{1,5}+(?![a-z])|"
-    r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*+)++"
+    r"\d++(?:[.,]\d++)?|(?=.*\d:\d\d)(?>(?:[\d:.,+/ -]|[A-Z]\w++/[\w/]++|[A-Z]{1,5}+(?![a-z])|"
+    r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*+)+)"
 )
 _DATED = re.compile(r"1\d{9}(?:\.\d+)?|(?=.*:).*(?<!\d)(?:19|20)\d\d.*")
 # A terminal echoes the keys that are pressed: ^Z, ^C, or ^[[A for an arrow.
-_ECHOED_KEYS = re.compile(r"^(?:(?:\^\[|\x1b)[\[O][\d;]*+[A-Za-z~]|\^[@-_?]|[\x00-\x1f])++")
+_ECHOED_KEYS = re.compile(r"^(?>(?:(?:\^\[|\x1b)[\[O][\d;]*+[A-Za-z~]|\^[@-_?]|[\x00-\x1f])+)")
 _WRAP = 65_536  # icmp_seq has 16 bits
 _MOST_OVERTAKEN, _MOST_LOST_AT_WRAP = 100, 10_000
 _LEAST_INTERVAL_MS = 10  # between two probes of a target
