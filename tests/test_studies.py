@@ -45,9 +45,12 @@ def test_the_pick_is_the_cheapest_that_passes_on_every_seed(passes, expected):
     assert pick_from(lambda run: 1.009 if passes(run) else 1.011) == expected
 
 
-def test_the_collecting_centre_is_the_centralized_filter_for_one_message_an_agent():
+@pytest.mark.parametrize("encoding", ["float64", "coded"])
+def test_the_collecting_centre_is_the_centralized_filter_for_one_message_an_agent(encoding):
     name = f"{centre.COLLECTING}:Collecting"
-    result = simulate(scheme__name=name, consensus__neighbours="star", slots=3)
+    keys = {"consensus.neighbours": "star", "consensus.encoding": encoding}
+    result = simulate(scheme__name=name, slots=3, **keys)
+    assert result.summary["warnings"] == []
     arrays = result.arrays
     hub = np.bincount(arrays["neighbours"].ravel()).argmax()
     expected = filterpy_predictions(arrays["truth"], arrays["measured"])

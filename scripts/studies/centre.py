@@ -17,13 +17,15 @@ def summed(protocol, payload, **more):
     return {f"consensus.{key}": value for key, value in keys.items()}
 
 
+COLLECTS = {"scheme.name": COLLECTING, "consensus.neighbours": "star"}
 METHODS = {
-    "a centre that only collects": {"scheme.name": COLLECTING, "consensus.neighbours": "star"},
-    "`fusion` on `measurements`": summed("fusion", "measurements"),
-    "`tree` on `measurements`": summed("tree", "measurements"),
+    "a centre, plain": COLLECTS,
+    "a centre, coded": COLLECTS | {"consensus.encoding": "coded"},
+    "`fusion`": summed("fusion", "measurements", encoding="coded"),
+    "`tree`": summed("tree", "measurements", encoding="coded"),
     "`admm-sweep`": summed("admm-sweep", "coordinates", encoding="coded"),
     "`admm`, cheap": summed("admm", "coordinates", encoding="coded", penalties="per-link"),
-    "`admm` on `d`": summed("admm", "d"),
+    "`admm`, plain": summed("admm", "d"),
 }
 
 
@@ -31,7 +33,7 @@ def measure(lab):
     sizes = lab.pick(SIZES, [(25, 300)])
     base = {"slots": lab.pick(4, 1), "links.bandwidth_mbps": 10}
     base |= {"model.damping": 0.99, "model.m0": 0.01}  # so that no start-up rules a short run
-    methods = list(METHODS)[: lab.pick(None, 2)]
+    methods = list(METHODS)[: lab.pick(None, 3)]
     cases = {}
     for medium, name, size in product(MEDIA, methods, sizes):
         keys = {"network.topology": f"gabriel/{size[0]}/0", "probing.paths": size[1]}

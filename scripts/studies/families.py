@@ -11,10 +11,10 @@ PICKING_SLOTS = 200
 LOSSY_SLOTS = 100
 PLANNED = {"probing.planned": True}
 LOSS = {"links.loss": 0.01}
-# The other rivals send all that `neighbours` does and more, and would take hours on this trace.
-ON_NZ_AMP = "quiet-tree", "neighbours", "admm-sweep", "admm in coordinates"
+# These invert a matrix for each agent in each slot, which would take hours on NZ-AMP.
+TOO_SLOW = "diffusion-ci", "information-weighted", "information-consensus"
 PROBE_BYTES = 42, 168, 1500
-BY_PROBE_SIZE = *ON_NZ_AMP, "admm on d"
+BY_PROBE_SIZE = "quiet-tree", "neighbours", "admm-sweep", "admm in coordinates", "admm on d"
 KINDS = {
     "the paper's ADMM": ("admm",),
     "every measurement, rounded": ("quiet-tree", "tree", "flood"),
@@ -31,6 +31,7 @@ class Trial:
         self.first_scored = lab.pick(TRAINING_SLOTS + PICKING_SLOTS, QUICK_TRAINING_SLOTS + 2)
         picking = {seed: keys | {"slots": self.first_scored} for seed, keys in by_seed.items()}
         found = picks(lab, picking, names)
+        self.names = list(found)
         self.picks = {name: settings for name, settings in found.items() if settings}
         self.never_within = [name for name in found if name not in self.picks]
         self.base = by_seed[lab.seeds[0]] | {"model.training_slots": self.first_scored}
@@ -43,7 +44,8 @@ class Trial:
 
 def measure(lab):
     internet2 = Trial(lab, "Internet2")
-    nz_amp = Trial(lab, "NZ-AMP", lab.pick(ON_NZ_AMP, ON_NZ_AMP[:1]))
+    on_nz_amp = [name for name in internet2.names if name not in TOO_SLOW]
+    nz_amp = Trial(lab, "NZ-AMP", lab.pick(on_nz_amp, on_nz_amp[:1]))
     slots = internet2.first_scored + lab.pick(LOSSY_SLOTS, 1)
     lossy = internet2.runs(LOSS | {"slots": slots})
     under_loss = [[name, *byte_cells(lossy[name])] for name in internet2.scored]

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 
 from distkkf.report.style import new_figure, paper_style
 from distkkf.support.text import figure
-from studies.lab import QUICK_TRAINING_SLOTS
+from studies.lab import QUICK_SLOTS, QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, significant, table
 
 CORE_MINUTES = 22
@@ -52,18 +52,27 @@ def faults_from(slot):
     }
 
 
+def windows(lab):
+    """Return each seed's settings and first scored slot. Each scores another part of the trace."""
+    sizes = {"model.training_slots": TRAINING_SLOTS, "slots": TRAINING_SLOTS + SCORED_SLOTS}
+    found = {}
+    for seed, keys in lab.fitted(lab.trace("Internet2") | sizes).items():
+        first = lab.pick(seed * TRAINING_SLOTS, QUICK_TRAINING_SLOTS)
+        end = first + lab.pick(SCORED_SLOTS, QUICK_SLOTS - first)
+        found[seed] = keys | {"model.training_slots": first, "slots": end}, first
+    return found
+
+
 def fault_map(lab):
     deadlines_ms = lab.pick((50, 200, 2000), (50,))
-    faults = faults_from(lab.pick(TRAINING_SLOTS + 5, QUICK_TRAINING_SLOTS + 1))
-    if lab.is_quick:
-        faults = {"crash": faults["crash"]}
-    sizes = {"model.training_slots": TRAINING_SLOTS, "slots": TRAINING_SLOTS + SCORED_SLOTS}
-    by_seed = lab.fitted(lab.trace("Internet2") | sizes)
+    faults = lab.pick(list(faults_from(0)), ["crash"])
+    by_seed = windows(lab)
     cases = {}
-    for case in product(deadlines_ms, faults, SCHEMES, by_seed):
-        deadline_ms, fault, scheme, seed = case
-        keys = {"scheme.deadline_ms": deadline_ms} | PROBES
-        cases[case] = by_seed[seed] | SCHEMES[scheme] | faults[fault] | keys
+    for seed, (base, first) in by_seed.items():
+        settings_of = faults_from(first + lab.pick(5, 1))
+        for fault, deadline_ms, scheme in product(faults, deadlines_ms, SCHEMES):
+            keys = SCHEMES[scheme] | settings_of[fault] | {"scheme.deadline_ms": deadline_ms}
+            cases[deadline_ms, fault, scheme, seed] = base | keys | PROBES
     runs = lab.outcomes(cases)  # a run that misses the tolerance has its place on the map too
 
     def means(name, deadline_ms):
@@ -74,12 +83,18 @@ def fault_map(lab):
 
     with paper_style():
         picture = new_figure(6.6)
-        panels = picture.subplots(len(deadlines_ms), sharex=True, squeeze=False)[:, 0]
-        for axes, ms in zip(panels, deadlines_ms, strict=True):
-            draw(axes, means("nmspe_over_centralized", ms), means("wire_bytes_per_slot", ms) / 1e3)
-            axes.set_yticks(range(len(faults)), list(faults))
-            axes.set_title(f"By {ms:,} ms: error over centralized / kB on the wire a slot")
-        panels[-1].set_xticks(range(len(SCHEMES)), [s.replace(", ", ",\n") for s in SCHEMES])
+        rows = picture.subplots(len(deadlines_ms), 2, sharex=True, sharey=True, squeeze=False)
+        for (left, right), ms in zip(rows, deadlines_ms, strict=True):
+            errors = means("nmspe_over_centralized", ms)
+            wire_kb = means("wire_bytes_per_slot", ms) / 1e3
+            best = cheapest_of_the_best(errors, wire_kb)
+            draw(left, errors, best, "Oranges", LogNorm(1, 30, clip=True))
+            draw(right, wire_kb, best, "Blues", LogNorm(1, 3000, clip=True))
+            left.set_yticks(range(len(faults)), faults)
+            left.set_title(f"By {ms:,} ms: error over centralized")
+            right.set_title(f"By {ms:,} ms: kB on the wire a slot")
+        for axes in rows[-1]:
+            axes.set_xticks(range(len(SCHEMES)), list(SCHEMES), rotation=35, ha="right")
         drawn = Picture("Each scheme's error and bytes, by deadline and faults", png(picture, 150))
     # The last scheme is `local`, under which the centralized filter gets every probe that returns.
     errors_ms2 = means("nmspe_centralized", deadlines_ms[-1])[:, -1]
@@ -88,14 +103,19 @@ def fault_map(lab):
     return {"fault-map": drawn, "fault-errors": table(headings, rows)}
 
 
-def draw(axes, errors, wire_kb):
+def cheapest_of_the_best(errors, wire_kb):
+    """Return, for each row, the column with the fewest bytes of those with the least error."""
     least = errors.min(axis=1, keepdims=True).clip(min=1)  # to beat the centralized filter is luck
-    best = np.where(errors <= TIED * least, wire_kb, np.inf).argmin(axis=1)
-    axes.imshow(errors, "Oranges", norm=LogNorm(1, 30))
-    for (y, x), error in np.ndenumerate(errors):
-        text = f"{figure(error)}  /  {figure(wire_kb[y, x])}"
-        weight, colour = "bold" if x == best[y] else "normal", "white" if error > 10 else "black"
-        axes.text(x, y, text, ha="center", va="center", size=6.5, weight=weight, c=colour)
+    return np.where(errors <= TIED * least, wire_kb, np.inf).argmin(axis=1)
+
+
+def draw(axes, values, best, colours, scale):
+    axes.imshow(values, colours, norm=scale, aspect="auto")
+    axes.grid(visible=False)
+    for (y, x), value in np.ndenumerate(values):
+        weight = "bold" if x == best[y] else "normal"
+        colour = "white" if scale(value) > 0.65 else "black"
+        axes.text(x, y, figure(value), ha="center", va="center", size=6.5, weight=weight, c=colour)
 
 
 def datagrams(lab):
