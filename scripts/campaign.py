@@ -107,6 +107,8 @@ def draw_cheaper(random, settings):
     if settings["consensus.protocol"] == "admm" and not settings["consensus.asynchronous"]:
         sweep, per_link = {"consensus.protocol": "admm-sweep"}, {"consensus.penalties": "per-link"}
         settings |= random.choice([{}, sweep, per_link])
+    if settings["consensus.protocol"] == "tree" and random.random() < 0.25:
+        settings["consensus.protocol"] = "quiet-tree"
     return settings
 
 

@@ -58,10 +58,10 @@ FAULTS = {
 COUNTS = ["messages", "payload_bytes", "link_bytes", "control_bytes", "dropped", "agents_degraded"]
 
 
-def combinations():
+def combinations(choices=SWITCHES):
     """Yield each combination of the switches: its name, and its settings."""
-    for values in product(*SWITCHES.values()):
-        switches = dict(zip(SWITCHES, values, strict=True))
+    for values in product(*choices.values()):
+        switches = dict(zip(choices, values, strict=True))
         ring = {"neighbours": "ring"} if switches["directed"] else {}
         yield " ".join(map(str, values)), {"consensus": switches | ring}
 
@@ -72,13 +72,17 @@ def cases(names=None):
         yield from ((key, value) for key, value in both.items() if names is None or key in names)
 
 
-def outcome(settings):
-    """Return each agent's prediction of every third path, and the counts, in each slot."""
+def run(settings):
     graph = nx.Graph()
     links = [("a", "b", 1), ("b", "c", 2), ("c", "a", 2.5), ("c", "d", 3), ("d", "e", 1)]
     graph.add_weighted_edges_from(links, "latency_ms")
     common = {"slots": 6, "probing.paths": 7, "delays.gaps": 0.1, "output.per_agent": True}
-    result = distkkf.run(distkkf.load_scenario(None, common | settings), graph=graph)
+    return distkkf.run(distkkf.load_scenario(None, common | settings), graph=graph)
+
+
+def outcome(settings):
+    """Return each agent's prediction of every third path, and the counts, in each slot."""
+    result = run(settings)
     counts = np.column_stack([result.slots[name] for name in COUNTS])
     return result.arrays["predicted"][:, :, ::3], counts
 

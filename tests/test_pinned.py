@@ -1,5 +1,7 @@
 """Predictions and traffic stay as tests/pinned.py recorded them."""
 
+from contextlib import suppress
+
 import numpy as np
 import pinned
 import pytest
@@ -8,6 +10,7 @@ from running import ROOT
 import distkkf
 from distkkf.schemes.agreed_sum.variants import RULES
 from distkkf.schemes.registry import scheme_of
+from distkkf.support.errors import SettingsClash
 
 FILE = ROOT / "tests" / "released" / "pinned.npz"
 PINS = pinned.read(FILE)
@@ -24,6 +27,20 @@ def test_the_accepted_combinations_are_the_pinned_ones():
     with np.load(FILE) as pins:
         assert accepted == set(pins["accepted"]) & dict(pinned.combinations()).keys()
     assert len(accepted) == 120
+
+
+@pytest.mark.parametrize("protocol", [*pinned.SWITCHES["protocol"], "admm-sweep"])
+@pytest.mark.slow
+def test_every_accepted_combination_passes_its_checks(protocol):
+    """The pins leave out a run that once equalled another, so they cannot notice if it breaks."""
+    switches = pinned.SWITCHES | {"protocol": [protocol]}
+    switches["payload"] = [*switches["payload"], "coordinates"]
+    switches["encoding"] = [*switches["encoding"], "coded"]
+    failures = {}
+    for name, settings in pinned.combinations(switches):
+        with suppress(SettingsClash):
+            failures[name] = pinned.run(settings | {"slots": 2}).summary["failure"]
+    assert set(failures.values()) == {None}, failures
 
 
 def test_the_manual_has_the_table_of_what_combines():

@@ -144,6 +144,11 @@ class ConsensusSettings(Section):
     share_steps: bool = True
 
     @property
+    def has_roll_call(self) -> bool:
+        """Whether the payload needs all agents to know first which probes were lost."""
+        return self.payload in ("d", "coordinates")
+
+    @property
     def starts_warm(self) -> bool:
         if self.finish == "decode" and self.rounds:
             return False  # decoding takes the terms apart, and guesses that differ would blur them

@@ -140,6 +140,17 @@ def test_crashes_partitions_and_loss(protocol, policy):
     assert np.ptp(result.arrays["predicted"][7], axis=0).max() == 0
 
 
+@pytest.mark.parametrize("payload", ["d", "coordinates"])
+def test_after_a_roll_call_the_quiet_tree_is_the_tree_and_says_so(payload):
+    tree, quiet = (
+        simulate(slots=2, consensus__protocol=protocol, consensus__payload=payload)
+        for protocol in ("tree", "quiet-tree")
+    )
+    np.testing.assert_array_equal(quiet.arrays["predicted"], tree.arrays["predicted"])
+    assert quiet.summary["traffic"] == tree.summary["traffic"]
+    assert "quiet-tree sent every message" in quiet.summary["warnings"][0]
+
+
 def test_innovations_cannot_be_averaged():
     with pytest.raises(distkkf.InputError, match="cannot be averaged, as admm would"):
         quantised("admm")

@@ -6,6 +6,7 @@ deadlines follow from the links' latencies, so the sum is the tree's own. `Wait.
 in the same way, but with one deadline for all links, which would make the tree slower.
 
 Where a message can be lost or an agent fail, silence proves nothing, and every message is sent.
+So it is after a roll call: the deadlines hold only for a tree that starts with the slot.
 """
 
 from collections import defaultdict
@@ -14,12 +15,13 @@ from functools import cache
 
 import numpy as np
 
-from distkkf.consensus.protocol import Task
+from distkkf.consensus.protocol import Agreement, Task
 from distkkf.consensus.protocols.tree import Tree
 from distkkf.network.neighbours import NeighbourGraph
 from distkkf.scenario.schema import ConsensusSettings
 from distkkf.support.arrays import Floats
-from distkkf.transport.mailbox import Conversation
+from distkkf.transport.mailbox import Conversation, Mailbox
+from distkkf.transport.silence import Lossless
 
 
 class QuietTree(Tree):
@@ -33,15 +35,24 @@ class QuietTree(Tree):
     def uses_timers(cls, settings: ConsensusSettings) -> bool:
         return True
 
+    def run(self, task: Task) -> Conversation[Agreement]:
+        if self.settings.has_roll_call:
+            task.remarks.append(
+                "quiet-tree sent every message, as tree does, because a roll call came first; set "
+                'consensus.payload = "innovations"'
+            )
+        return super().run(task)
+
     def pass_on(self, task: Task, peers: Sequence[int], values: Floats) -> None:
-        if not task.mailbox.lossless or np.count_nonzero(values):
+        if not _timing(task.mailbox) or np.count_nonzero(values):
             super().pass_on(task, peers, values)
 
     def take(self, task: Task, peer: int, count: int) -> Conversation[Floats]:
         mailbox = task.mailbox
-        if not mailbox.lossless:
+        timing = _timing(mailbox)
+        if not timing:
             return (yield from super().take(task, peer, count))
-        deadline_ms = self._deadlines_ms(mailbox.lossless.slack_ms)[peer, mailbox.me]
+        deadline_ms = self._deadlines_ms(timing.slack_ms)[peer, mailbox.me]
         [body] = yield from mailbox.hear_or_silence([peer], deadline_ms)
         return np.zeros(count) if body is None else self.unpack(body, count)
 
@@ -57,6 +68,11 @@ class QuietTree(Tree):
             ready_ms[child] = ready_ms[parent] + latency_ms[parent, child]
             deadlines_ms[parent, child] = ready_ms[child]
         return {ends: float(time_ms) for ends, time_ms in deadlines_ms.items()}
+
+
+def _timing(mailbox: Mailbox) -> Lossless | None:
+    """Return how long a message takes at most, if silence can stand for zeros."""
+    return None if mailbox.rounds_passed else mailbox.lossless
 
 
 PROTOCOL = QuietTree

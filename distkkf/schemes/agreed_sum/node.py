@@ -41,7 +41,7 @@ class SumNode(SharedStateNode):
             return True
         # A history is known to be everyone's only if the sum, or its roll call, involves everyone.
         protocol = self.method.protocol
-        has_roll_call = self.settings.payload in ("d", "coordinates")
+        has_roll_call = self.settings.has_roll_call
         may_miss_some = protocol.exact and not (protocol.involves_all or has_roll_call)
         return may_miss_some and self.knowledge.timeouts is not None
 
