@@ -12,6 +12,8 @@ from distkkf.scenario.schema import Scenario
 from distkkf.schemes.report import Report, Shortfall, Status
 from distkkf.support.text import listed, quoted
 
+_ROUNDINGS_IN_A_SLOT = 1000  # a generous count of those that add up in one value
+
 
 class Failure(NamedTuple):
     """The first reason for which a run has failed."""
@@ -61,15 +63,17 @@ class Explainer:
             f"{self._awaited(report)}, and no message is under way",
         )
 
-    def miss(self, slot: int, agent: int, report: Report, relative_error: float) -> Failure:
-        """`relative_error` is the slot's largest deviation, as a share of the largest delay."""
+    def miss(
+        self, slot: int, agent: int, report: Report, deviation_ms: float, largest_ms: float
+    ) -> Failure:
+        """`deviation_ms` is the slot's largest, and `largest_ms` the largest value so far."""
         sentence = f"in slot {slot}, {quoted(self._agents[agent])} {self._what_it_did(report)}"
         if self.is_out_of_rounds(report):
             sentence += f", as it {self.gave_up}"
         elif report.shortfall == Shortfall.ROUNDS and self._has_own_step:
             sentence += "; lower consensus.precision_ms, or fix consensus.rounds"
         elif not math.isnan(report.agreed_at_ms):
-            sentence += self._rounding_hint(relative_error)
+            sentence += self._rounding_hint(deviation_ms, largest_ms)
         return Failure(FailureKind.MISS, sentence, self.is_out_of_rounds(report))
 
     def _what_it_did(self, report: Report) -> str:
@@ -84,20 +88,26 @@ class Explainer:
             return "was given up with no fault; raise consensus.timeout_ms or retries"
         return "was further from the reference than the tolerance"
 
-    def _rounding_hint(self, relative_error: float) -> str:
+    def _rounding_hint(self, deviation_ms: float, largest_ms: float) -> str:
         """Say so if the filter's own rounding errors can be this large.
 
         The gains lose about as many digits as a path's variance has more than a probe's noise.
         """
+        rounding_ms = np.finfo(float).eps * largest_ms
+        opening = ", which rounding in double precision can explain, as"
+        if deviation_ms <= _ROUNDINGS_IN_A_SLOT * rounding_ms:
+            return f"{opening} the values reach {largest_ms:.0e}; raise consensus.tolerance_ms"
         model = self._model
         variances_ms2 = model.path_variances(model.initial_covariance + model.spatial_noise)
         least_noise_ms2 = model.probe_noise_ms2[model.measurable].min()
-        ratio = max(float(variances_ms2.max() / least_noise_ms2), 1.0)
-        if relative_error > np.finfo(float).eps * ratio:
+        ratio = float(variances_ms2.max() / least_noise_ms2)
+        if not deviation_ms <= ratio * rounding_ms:
             return ""
+        remedy = "lower model.m0, or raise model.sigma2"
+        if "model.file" in self._scenario.inputs:
+            remedy = "lower the model's initial_covariance, or raise its probe_noise_ms2"
         return (
-            ", which rounding in double precision can explain, as the model's variances differ by "
-            f"a factor of {ratio:.0e}; lower model.m0, or raise model.sigma2 or "
+            f"{opening} the model's variances differ by a factor of {ratio:.0e}; {remedy} or "
             "consensus.tolerance_ms"
         )
 

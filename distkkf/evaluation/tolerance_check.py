@@ -182,8 +182,9 @@ class ToleranceCheck:
             return
         is_within = deviations_ms <= self._tolerance_ms  # a NaN is not
         agent = list(reports)[is_within.argmin()]
-        relative_error = worst(deviations_ms) / (self._largest_delay_ms or 1.0)
-        self._miss = self._explainer.miss(slot, agent, reports[agent], relative_error)
+        self._miss = self._explainer.miss(
+            slot, agent, reports[agent], worst(deviations_ms), self._largest_delay_ms or 1.0
+        )
 
 
 def _without(deviations_ms: Floats, agents: Collection[int], spared: Collection[int]) -> Floats:

@@ -46,7 +46,7 @@ def read_inputs(scenario: Scenario, own: OwnData) -> tuple[Inputs, GivenModel | 
     if model is None:
         return _on_paths(scenario, own, topology), None
 
-    if _is_of_delays(model, scenario, topology):
+    if is_of_delays(model, scenario, topology):
         # A fitted file may hold more paths than a run monitors, and has never chosen them.
         is_fitted_file = own.model is None and model.training is not None
         pairs = None if is_fitted_file else _pairs(model, origin)
@@ -56,7 +56,7 @@ def read_inputs(scenario: Scenario, own: OwnData) -> tuple[Inputs, GivenModel | 
     return inputs, GivenModel(origin, model, model)
 
 
-def _is_of_delays(model: Model, scenario: Scenario, topology: Topology) -> bool:
+def is_of_delays(model: Model, scenario: Scenario, topology: Topology) -> bool:
     """Whether its rows are paths that their sources measure, in ms."""
     if model.unit != "ms":
         return False

@@ -42,6 +42,8 @@ def resolve(
         probes = paths
     values: dict[str, object] = {"slots": slots, "probing.paths": probes}
     values["model.training_slots"] = training_slots or None
+    if not inputs.network.has_paths and "bytes" not in scenario.probing.model_fields_set:
+        values["probing.bytes"] = 0  # to read a sensor sends no packet
     if training_slots:
         default = max(_TRAINING_PATHS, probes)
         if overlap and overlap.slots:
@@ -206,10 +208,10 @@ def check_for_ranks(scenario: Scenario, links: Links, backend: Backend, ranks: i
     agents = len(links.agent_nodes)
     if ranks > agents:
         raise InputError(f"there are {ranks} ranks but only {agents} agents; use at most that many")
-    needs_simulated_time = {
-        f"links.{name}": any(getattr(lane, name) for lane in links.lanes)
-        for name in NEED_SIMULATED_TIME
-    }
+    needs_simulated_time = {}
+    for name in NEED_SIMULATED_TIME:
+        key = f"links.{name}" if getattr(scenario.links, name) else f"the topology's {name}"
+        needs_simulated_time[key] = any(getattr(lane, name) for lane in links.lanes)
     needs_simulated_time['faults: kind = "slow"'] = any(f.kind == "slow" for f in scenario.faults)
     for key, used in needs_simulated_time.items():
         if used:

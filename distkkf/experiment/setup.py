@@ -17,6 +17,7 @@ from distkkf.estimation.training.measurements import MOST_DENSE_PATHS
 from distkkf.estimation.training.progress import Progress
 from distkkf.estimation.training.schedule import FitSchedule
 from distkkf.estimation.training.shared_links import shared_links
+from distkkf.evaluation.shared_work import content_digest
 from distkkf.experiment.given_model import read_inputs
 from distkkf.experiment.model_settings import check_for_model, with_source
 from distkkf.experiment.own_data import OwnData
@@ -104,6 +105,21 @@ class Experiment:
     @cached_property
     def links(self) -> Links:
         return Links(self.network.graph, self.network.agents, self.scenario.links)
+
+    @cached_property
+    def object_digests(self) -> dict[str, str]:
+        """Identify each object from Python as it was read, by the key that it stands in for."""
+        if not self.own.keys:
+            return {}
+        graph = self.network.graph
+        overlay = self.own.neighbours
+        contents: dict[str, object] = {
+            "model.file": self._given and self._given.as_given,
+            "network.topology": (list(graph), list(graph.edges(data=True))),
+            "delays.file": (self._delays_ms, self.network.path_names),
+            "consensus.neighbours": list(getattr(overlay, "edges", overlay) or ()),
+        }
+        return {key: content_digest(contents[key]).hex() for key in self.own.keys}
 
     def _doubts_on_model(self) -> Iterator[str]:
         if self._given is None or self._given.model.training:

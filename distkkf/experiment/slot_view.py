@@ -1,6 +1,6 @@
 """What `simulate` yields: one slot and its agents, read-only. docs/python.md describes them.
 
-A view stays as it was when its slot ended, and nothing that is done to it reaches the run.
+A view stays as it was when its slot ended, and it refuses changes.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

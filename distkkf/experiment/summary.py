@@ -44,6 +44,7 @@ def summarize(
     check = observer.check
     failure = check.failure
     paths = len(network.owner)
+    is_all_measurable = len(network.measurable) == paths
     is_scored = table["training"] == 0
     scored = {name: column[is_scored] for name, column in table.items()}
     errors, other_scores = observer.results()
@@ -82,7 +83,7 @@ def summarize(
         q.CENTRALIZED_ONLY: [name for name in other_scores if name != q.FORECAST_NMSPE.name],
         q.METRICS: observer.scores.metrics.means(),
         q.TRAFFIC: _traffic(table, scored),
-        q.EVERY_PATH_PROBE_BYTES: len(network.measurable) * scenario.probing.bytes,
+        q.EVERY_PATH_PROBE_BYTES: paths * scenario.probing.bytes if is_all_measurable else 0,
         q.FIT_SLOTS: _fit_slots(experiment, observer.slots_done),
         q.BUSIEST_LINK: _busiest_link(observer.recorder, layout),
         q.BUSIEST_AGENT: _busiest_agent(observer.recorder, network.agents),
@@ -94,6 +95,7 @@ def summarize(
         q.NOTES: _notes(experiment, observer.recorder.stride),
         q.WARNINGS: warnings,
         q.VERSIONS: _versions(scenario, scheme),
+        q.OBJECTS: experiment.object_digests,
     }
     summary = {}
     for key, value in entries.items():

@@ -19,6 +19,9 @@ FRAME = "the DataFrame"
 
 def column_names(delays: Any) -> list[str] | None:
     """Return a table's headings. None for an array, or where the columns are only numbered."""
+    if hasattr(delays, "dims"):  # xarray, whose labels count only if they are paths
+        labels = column_names(as_frame(delays)) or []
+        return labels if any(map(split_path, labels)) else None
     columns = getattr(delays, "column_names", None)  # Arrow
     if not isinstance(columns, list):
         columns = list(getattr(delays, "columns", ()))
@@ -29,10 +32,20 @@ def column_names(delays: Any) -> list[str] | None:
     return ["->".join(at[:2]) if at else h for h, at in zip(headings, legends, strict=True)]
 
 
+def as_frame(values: Any) -> Any:
+    """Return what xarray, Arrow or Polars holds as a DataFrame, with its labels. Others pass."""
+    if not hasattr(values, "to_pandas"):
+        return values
+    try:
+        return values.to_pandas()
+    except ValueError:
+        raise InputError("delays: it must have two dimensions, of which slots is first") from None
+
+
 def as_array(delays: Any) -> np.ndarray:
     """Take what is neither a file nor a DataFrame as slots × paths."""
     try:
-        array = np.asanyarray(delays)
+        array = np.asanyarray(as_frame(delays) if hasattr(delays, "data_vars") else delays)
     except ValueError:
         raise InputError(
             "delays: its rows differ in length; put NaN where one is missing"

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distkkf.inputs.frames import FRAME, as_array
+from distkkf.inputs.frames import FRAME, as_array, as_frame
 from distkkf.inputs.headings import parse_heading
 from distkkf.inputs.numbers import read_numbers
-from distkkf.inputs.table import Table, read_table
+from distkkf.inputs.table import MAX_TABLE_MB, Table, Text, read_table
 from distkkf.inputs.trace import Markers, without_markers
 from distkkf.network.names import clean_name
 from distkkf.scenario.arguments import wrong_type
 from distkkf.support.arrays import Floats
 from distkkf.support.errors import InputError, suggest
-from distkkf.support.text import counted, listed, place, quoted
+from distkkf.support.text import counted, listed, place, quoted, read_text
 
 _ARRAY = "the array of values"
 _LARGEST_VALUE = 1e100  # its square, which is scored, must still be finite
+_UNEVEN = 1.5  # a step of time that is this much longer or shorter than the usual one
 
 
 class RowValues(NamedTuple):
@@ -40,6 +41,7 @@ def read_row_values(
         origin = place(source)
         headings, values = _of_file(Path(source), names, missing, warnings)
     else:
+        source = as_frame(source)
         origin = FRAME if hasattr(source, "columns") else _ARRAY
         headings, values = _of_object(source, names, paths, origin, warnings)
     if repeated := [heading for heading, uses in Counter(headings).items() if uses > 1]:
@@ -74,16 +76,18 @@ def _of_file(
         return sum(clean_name(cell) in known for cell in row)
 
     expected = f"a header that names the model's rows, such as {quoted(names[0])}"
-    table = read_table(file, known_headings, expected, warnings)
+    text = read_text(file, MAX_TABLE_MB, warnings)
+    table = read_table(Text(str(file), text), known_headings, expected, warnings)
     headings = list(map(clean_name, table.header))
     columns = [column for column, heading in enumerate(headings) if heading in known]
     times = [column for column, heading in enumerate(headings) if _is_time(heading, known)]
     table.ignore_other_columns([*columns, *times])
-    for column in times:
-        _check_one_line_a_slot(table, column)
     words = [marker for marker in missing if isinstance(marker, str)]
     advice = "; if it marks a lost measurement, add it to delays.missing"
     values, _ = read_numbers(table, columns, None, words, advice)
+    are_numbered = [_check_one_line_a_slot(table, column) for column in times]
+    if not any(are_numbered):
+        values = _with_empty_slots(values, table, text)
     return [headings[column] for column in columns], values
 
 
@@ -91,16 +95,43 @@ def _is_time(heading: str, names: Set[str]) -> bool:
     return heading not in names and parse_heading(heading).role in ("time", "slot")
 
 
-def _check_one_line_a_slot(table: Table, column: int) -> None:
-    """The lines are taken as the slots, so say if numbered times tell otherwise."""
+def _check_one_line_a_slot(table: Table, column: int) -> bool:
+    """The lines are taken as the slots. Return whether numbered times bear that out."""
     try:
-        steps = np.diff(np.array(table.column(column), dtype=float))
+        line = _first_uneven(table.column(column))
     except ValueError:
         table.warn(None, f"took each line as the next slot, whatever its {table.header[column]}")
-        return
-    if len(steps) and (is_uneven := (steps <= 0) | (steps > 1.5 * np.median(steps))).any():
+        return False
+    if line is not None:
         cause = "each line must be the next slot, but the time here is out of order or skips one"
-        raise table.error(int(is_uneven.argmax()) + 1, f"{cause}; give a lost slot an empty line")
+        raise table.error(line, f"{cause}; give a lost slot a line with its time and no values")
+    return True
+
+
+def _first_uneven(times: Any) -> int | None:
+    """Return the place of the first time that does not follow at the usual step, if any."""
+    steps = np.diff(np.array(times, dtype=float))
+    if not len(steps):
+        return None
+    usual = np.quantile(steps, 0.5, method="lower")
+    is_even = (steps > 0) & (steps < _UNEVEN * usual) & (steps > usual / _UNEVEN)
+    return None if is_even.all() else int(is_even.argmin()) + 1
+
+
+def _with_empty_slots(values: Floats, table: Table, text: str) -> Floats:
+    """A table skips a line of empty cells. Here it is a slot in which nothing was measured."""
+    empty, blank = [], []
+    for number, line in enumerate(text.split("\n")[table.header_line :], table.header_line + 1):
+        if not line.strip(" "):
+            blank.append(number)
+        elif not line.strip(f' "{table.separator}'):
+            empty.append(number)
+    if between := [number for number in blank if number < table.lines[-1]]:
+        table.warnings.append(
+            f"{place(table.path, between[0])}: skipped {counted(len(between), 'blank line')}; for "
+            "a lost slot, write NaN in each column"
+        )
+    return np.insert(values, np.searchsorted(table.lines, empty), np.nan, axis=0)
 
 
 def _of_object(
@@ -144,8 +175,7 @@ def _of_frame(
         warnings.append(f"{FRAME}: ignored {counted(len(others), 'column')}: {listed(others)}")
     if not len(frame):
         raise InputError(f"{FRAME}: it has no slot")
-    if not frame.index.is_monotonic_increasing:
-        warnings.append(f"{FRAME}: took its lines as the slots, although its index is out of order")
+    _check_index(frame.index, warnings)
     for column in columns:
         if (kind := frame.dtypes.iloc[column]).kind not in "fiu":
             raise InputError(
@@ -153,6 +183,18 @@ def _of_frame(
             )
     values = frame.iloc[:, columns].to_numpy(dtype=float, na_value=np.nan)
     return [headings[column] for column in columns], values
+
+
+def _check_index(index: Any, warnings: list[str]) -> None:
+    if index.dtype.kind not in "fiuMm":
+        warnings.append(f"{FRAME}: took each line as the next slot, whatever its index")
+        return
+    line = _first_uneven(index.astype("int64") if index.dtype.kind in "Mm" else index)
+    if line is not None:
+        raise InputError(
+            f"{FRAME}: each line must be the next slot, but its index is out of order or skips one "
+            f"at {quoted(str(index[line]))}; give a lost slot a line of NaN, as reindex does"
+        )
 
 
 def _named_columns(paths: Any, names: Sequence[str]) -> list[str]:

@@ -19,6 +19,7 @@ from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.folder import SHARED
 from distkkf.results.sweep_table import Sweep, as_text
+from distkkf.scenario.pins import FROM_PYTHON
 from distkkf.support.text import size
 
 
@@ -48,12 +49,14 @@ def picks(sweep: Sweep, folder: Path) -> list[Line]:
         text = f"{probes} a slot; {terms.probing} every {terms.row} takes {every_path}"
         lines.append((terms.probes_topic, text))
     lines += [("At an edge", text) for text in _best_at_grid_edge(entries, sweep)]
+    needs_python = FROM_PYTHON in sweep.scenario.get("inputs", {}).values()
+    shared = None if needs_python else folder / SHARED
     for loss in ACCURACY_LOSSES:
-        lines += _pick(entries, loss, folder, terms)
+        lines += _pick(entries, loss, shared, terms)
     return lines
 
 
-def _pick(entries: list[Entry], loss: float, folder: Path, terms: Terms) -> list[Line]:
+def _pick(entries: list[Entry], loss: float, shared: Path | None, terms: Terms) -> list[Line]:
     topic = f"Within {100 * loss:g} %"
     cheapest = cheapest_within(entries, loss)
     if cheapest is None:
@@ -74,12 +77,14 @@ def _pick(entries: list[Entry], loss: float, folder: Path, terms: Terms) -> list
         text += ". Its interval reaches beyond the limit"
     if quickest is not cheapest:
         text += f". Quickest: {_described(quickest)}"
-    return [(topic, text), ("", _command(cheapest, folder))]
+    return [(topic, text), ("", _how_to_run(cheapest, shared))]
 
 
-def _command(entry: Entry, folder: Path) -> str:
-    """The shell command that runs an entry by itself."""
-    words = ["distkkf", "run", str(folder / SHARED)]
+def _how_to_run(entry: Entry, shared: Path | None) -> str:
+    """Return the command that runs an entry by itself. With no `shared` file, only Python can."""
+    if shared is None:
+        return f"run it on your objects with the overrides {entry.settings!r}"
+    words = ["distkkf", "run", str(shared)]
     for key, value in entry.settings.items():
         words += ["--set", f"{key}={as_text(value)}"]
     return shlex.join(words)

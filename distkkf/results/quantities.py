@@ -89,6 +89,7 @@ ON_PATHS = Fact[bool | None]("on_paths", is_optional=True)  # false for a model'
 UNIT = Fact[str | None]("unit", is_optional=True)  # of the values, whatever a name's ending says
 SLOT_STRIDE = Fact[int]("slot_stride")
 VERSIONS = Fact[dict[str, str]]("versions")
+OBJECTS = Fact[dict[str, str] | None]("objects", is_optional=True)  # those from Python, as digests
 AGENTS = Quantity[int]("agents", "agents", format=COUNT)
 PATHS = Quantity[int]("paths", "paths", format=COUNT)
 SLOTS = Quantity[int]("slots", "slots", format=COUNT)

@@ -13,7 +13,7 @@ from distkkf.results.run import RunRecord, read_run
 from distkkf.results.sweep_plan import FORMAT, Plan, read_plan
 from distkkf.results.sweep_table import FOLDER, Grid, Sweep
 from distkkf.scenario.loading import flattened
-from distkkf.scenario.pins import FROM_PYTHON
+from distkkf.scenario.pins import FROM_PYTHON, keys_from_python
 from distkkf.support.errors import InputError
 from distkkf.support.text import place
 
@@ -28,7 +28,7 @@ def side_by_side(folders: Sequence[Path]) -> Sweep:
     settings, pins, outcomes = [], [], []
     for folder in folders:  # one at a time, as a run's arrays may be large
         run = read_run(folder)
-        settings.append(_settings(run))
+        settings.append(_settings(run) | _objects(run, folder))
         pins.append(run.scenario.inputs)
         outcomes.append(Outcome.of_run(run))
     _name_inputs_by_content(settings, pins)
@@ -79,15 +79,22 @@ def _settings(run: RunRecord) -> dict[str, Any]:
     return where | flattened(values)
 
 
+def _objects(run: RunRecord, folder: Path) -> dict[str, str]:
+    """Name each object from Python by its checksum. An earlier release's is taken as its own."""
+    digests = q.OBJECTS.of(run.summary) or {}
+    return {
+        key: f"{FROM_PYTHON} ({digests[key][:_PIN_LENGTH] if key in digests else folder})"
+        for key in keys_from_python(run.scenario)
+    }
+
+
 def _name_inputs_by_content(settings: list[dict[str, Any]], pins: list[dict[str, str]]) -> None:
     """Copies of one file get one name, and different files of one name get their checksums."""
     for key in {key for each in pins for key in each}:
         names: dict[tuple[str, str], str] = {}  # by the checksum, and a plug-in's class
         for each, its_pins in zip(settings, pins, strict=True):
             pin = its_pins.get(key)
-            if pin == FROM_PYTHON:
-                each[key] = pin
-            elif pin and key in each:
+            if pin and pin != FROM_PYTHON and key in each:
                 content = pin, each[key].partition(".py:")[2]
                 if content not in names:
                     is_taken = each[key] in names.values()

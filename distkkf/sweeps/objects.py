@@ -19,7 +19,7 @@ import numpy as np
 from distkkf.evaluation.shared_work import content_digest
 from distkkf.experiment.given_model import read_inputs
 from distkkf.experiment.own_data import OwnData
-from distkkf.inputs.frames import as_array, column_names, frame_text
+from distkkf.inputs.frames import as_array, as_frame, column_names, frame_text
 from distkkf.inputs.topology import load_topology
 from distkkf.results.sweep_table import Grid
 from distkkf.scenario.loading import with_overrides
@@ -96,6 +96,7 @@ def _content(own: OwnData, key: str) -> Any:
     if key != "delays.file":
         return given
     paths = None if own.paths is None else list(map(str, own.paths))
+    given = as_frame(given) if hasattr(given, "dims") else given  # or its labels would not count
     if hasattr(given, "to_csv"):
         return frame_text(given), paths
     array = as_array(given)

@@ -6,7 +6,9 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from own_models import VELOCITY, filterpy_on, general_arrays, tracking_arrays
 from scipy.sparse import csr_array, csr_matrix
@@ -53,6 +55,10 @@ def test_the_filter_refuses_what_numpy_would_misread():
         kkf.update(prior, ["s11"], [1.0])
     with pytest.raises(InputError, match=r"model: expected a distkkf\.Model"):
         Filter(tracking_arrays())
+    with pytest.raises(TypeError, match="must be a list"):
+        kkf.update(prior, "xy", [1.0, 2.0])
+    masked = kkf.update(prior, [0, 1], np.ma.array([1, 999], mask=[False, True]))
+    assert_array_equal(masked.trend, kkf.update(prior, [0], [1]).trend)
     mixed = kkf.with_trend(kkf.start(), np.ones(4), [0], [1.0])
     with pytest.raises(ValueError, match="has its variances"):
         kkf.variances_ms2(mixed)
@@ -296,3 +302,44 @@ def test_saving_replaces_only_a_saved_model_unless_told(tmp_path):
         assert file.read_bytes() == content
     model.save(file, overwrite=True)
     assert Model.load(file).unit == "m"
+
+
+PAIR = {"trend_noise": np.eye(2), "initial_covariance": np.eye(2), "probe_noise_ms2": 1}
+
+
+def labelled(labels, columns=None):
+    return pd.DataFrame(np.eye(2), list(labels), list(columns or labels))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"names": ["p", "q"], "probe_noise_ms2": pd.Series({"q": 100, "p": 1})},
+        {"names": ["p", "q"], "owners": pd.Series({"q": "b", "p": "a"})},
+        {"names": ["p", "q"], "mean_ms": xr.DataArray([1, 2], {"row": ["q", "p"]})},
+        {"names": ["p", "q"], "trend_noise": labelled("qp")},
+        {"names": ["p", "q"], "observation": labelled("qp", "xy")},
+        {"trend_noise": labelled("pq"), "initial_covariance": labelled("qp")},
+        {"trend_noise": labelled("pq"), "observation": labelled("ab", "qp")},
+        {"transition": labelled("pq", "qp")},
+    ],
+)
+def test_labels_in_another_order_are_refused(arguments):
+    with pytest.raises(InputError, match=r"has the label 'q' where \w+ has 'p'"):
+        Model(**PAIR | arguments)
+
+
+def test_labels_name_the_rows_unless_those_are_to_be_the_networks_paths():
+    def names(**arguments):
+        return Model(**PAIR | arguments).names
+
+    assert names(trend_noise=labelled("pq"), owners=["a", "b"]) == ("p", "q")
+    assert names(trend_noise=labelled(["b->a", "a->b"])) == ("b->a", "a->b")
+    assert names(trend_noise=labelled("pq")) is None
+    assert names(trend_noise=pd.DataFrame(np.eye(2)), names=[1, 0]) == ("1", "0")
+    assert names(trend_noise=labelled("pq"), observation=np.eye(2), owners=["a", "b"]) is None
+
+
+@pytest.mark.parametrize("dtype", [object, "str", "string"])
+def test_an_owner_that_pandas_has_as_missing_is_none(dtype):
+    assert Model(**PAIR, owners=pd.Series(["nan", None], dtype=dtype)).owners == ("nan", None)

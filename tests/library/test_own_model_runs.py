@@ -3,7 +3,9 @@
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from own_models import (
     SENSORS,
@@ -19,6 +21,7 @@ from running import PROTOCOLS, command, flags, line, mesh_delays, simulate, with
 
 import distkkf
 from distkkf import InputError, Model
+from distkkf.cli import main
 from distkkf.inputs.load import load_network
 
 GENERAL = general_arrays()
@@ -276,7 +279,9 @@ def test_the_scenarios_own_model_can_be_drawn_from():
     assert summary["nmspe"]["centralized"] < summary["nmspe"]["kriging"]
 
 
-@pytest.mark.parametrize("form", ["array", "named array", "frame", "nullable", "file"])
+@pytest.mark.parametrize(
+    "form", ["array", "named array", "frame", "nullable", "xarray", "dataset", "arrow", "file"]
+)
 def test_values_of_rows_are_read_by_name(form, tmp_path):
     truth = run(GENERAL, delays__gaps=0.2).arrays["truth"]
     frame = pd.DataFrame(truth, columns=GENERAL["names"]).iloc[:, ::-1]
@@ -286,11 +291,95 @@ def test_values_of_rows_are_read_by_name(form, tmp_path):
         "named array": {"delays": frame.to_numpy(), "paths": frame.columns},
         "frame": {"delays": frame},
         "nullable": {"delays": frame.astype("Float64")},
+        "xarray": {"delays": xr.DataArray(frame, dims=("slot", "row"))},
+        "dataset": {"delays": frame.to_xarray()},
+        "arrow": {"delays": pa.Table.from_pandas(frame)},
         "file": {"delays": tmp_path / "v.csv"},
     }
     result = distkkf.run(scenario(), model=Model(**GENERAL), graph=sensor_graph(), **given[form])
     assert_array_equal(result.arrays["truth"], truth)
     assert result.summary["warnings"] == []
+
+
+def test_an_xarray_of_delays_is_read_by_its_paths():
+    delays = xr.DataArray([[10.0, 1.0]], dims=("slot", "path"), coords={"path": ["b->a", "a->b"]})
+    result = distkkf.run(scenario(slots=1), graph=nx.Graph([("a", "b")]), delays=delays)
+    read = dict(zip(result.arrays["paths"], result.arrays["truth"][0], strict=True))
+    assert read == {"b->a": 10, "a->b": 1}
+
+
+@pytest.mark.parametrize("columns", [["s0"], ["s0", "s1"]])
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_a_line_of_empty_cells_is_a_lost_slot(columns, separator, tmp_path):
+    values = [np.nan, 1, np.nan, np.nan, 4, np.nan]
+    pd.DataFrame(dict.fromkeys(columns, values)).to_csv(
+        tmp_path / "v.csv", sep=separator, index=False
+    )
+    result = run(tracking_arrays(), tmp_path / "v.csv", slots=6)
+    assert_array_equal(result.arrays["truth"][:, 0], values)
+
+
+def test_a_blank_line_among_the_values_is_pointed_out(tmp_path):
+    (tmp_path / "v.csv").write_text("s0,s1\n1,2\n\n3,4\n\n")
+    result = run(tracking_arrays(), tmp_path / "v.csv", slots=2)
+    assert "v.csv, line 3: skipped 1 blank line" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "times", [[0, 1, 2, 50], [0, 1, 3, 5], [0, 0, 1, 1], [3, 2, 1, 0]], ids=str
+)
+@pytest.mark.parametrize("as_dates", [False, True])
+def test_a_frame_whose_index_is_not_one_slot_a_line_is_refused(times, as_dates):
+    index = pd.to_datetime(times, unit="D") if as_dates else times
+    with pytest.raises(InputError, match="its index is out of order or skips one"):
+        run(tracking_arrays(), pd.DataFrame({"s0": [1.0, 2, 3, 4]}, index), slots=4)
+
+
+def test_months_are_even_enough_to_be_slots():
+    months = pd.date_range("2020-01-01", periods=4, freq="MS", tz="UTC")
+    result = run(tracking_arrays(), pd.DataFrame({"s0": [1.0, 2, 3, 4]}, months), slots=4)
+    assert result.arrays["truth"][:, 0].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("payload", ["d", "coordinates"])
+def test_sensors_that_see_nothing_predict_the_mean(payload):
+    result = run(GENERAL | {"observation": np.zeros((14, 5))}, consensus__payload=payload, slots=2)
+    assert result.ok
+    assert_allclose(result.arrays["predicted"][-1, 0, [2, 13]], GENERAL["mean_ms"][[2, 13]])
+
+
+def test_a_miss_on_values_that_have_grown_huge_says_so():
+    result = run(GENERAL | {"transition": 1.5}, slots=70, consensus__protocol="tree")
+    assert "as the values reach" in result.summary["failure"]
+
+
+def test_a_miss_from_an_own_models_variances_names_its_arguments():
+    arrays = GENERAL | {"initial_covariance": 1e10 * np.eye(5)}
+    values = run(GENERAL).arrays["truth"]
+    failure = run(arrays, values, consensus__protocol="tree").summary["failure"]
+    assert "initial_covariance" in failure and "model.m0" not in failure
+
+
+def test_reading_a_sensor_costs_bytes_only_if_told():
+    assert run(GENERAL, slots=1).summary["traffic"]["probe_bytes"] == 0
+    summary = run(GENERAL, slots=1, probing__bytes=168, probing__paths=3).summary
+    assert summary["traffic"]["probe_bytes"] == 3 * 168
+    assert summary["every_path_probe_bytes"] == 0  # two rows have no owner
+
+
+def test_the_fit_command_refuses_own_rows(tmp_path, capsys):
+    Model(**GENERAL).save(tmp_path / "m.npz")
+    (tmp_path / "s.toml").write_text('[model]\nfile = "m.npz"')
+    assert main(["fit", str(tmp_path / "s.toml"), "--out", str(tmp_path / "f.npz")]) == 2
+    assert "rows of its own" in capsys.readouterr().err
+
+
+def test_weights_on_an_overlay_are_not_ignored_in_silence():
+    overlay = nx.Graph()
+    overlay.add_weighted_edges_from((SENSORS[0], sensor, 0.5) for sensor in SENSORS[1:])
+    objects = {"model": Model(**GENERAL), "graph": sensor_graph(), "neighbours": overlay}
+    [warning] = distkkf.run(scenario(slots=1), **objects).summary["warnings"]
+    assert "not its edges' 'weight'" in warning
 
 
 def test_a_row_with_no_values_and_a_column_with_no_row_are_named():

@@ -103,3 +103,6 @@ def test_a_grid(kind, tmp_path):
         only = ["quiet-tree", "admm on d, 8", "local"]
         result = distkkf.compare(shared, only=only, seeds=1, jobs=1, **given)
     assert_is_worded(result, tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "distkkf run" not in page  # no command can repeat a run on objects
+    assert ("run it on your objects" in page) == (kind == "comparison")

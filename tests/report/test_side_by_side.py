@@ -5,9 +5,13 @@ import json
 import shutil
 from pathlib import Path
 
+import networkx as nx
+import numpy as np
 import pytest
+from own_models import SENSORS, general_arrays, scenario, sensor_graph
 from running import line, mesh_delays, run_in, simulate, write_wide
 
+import distkkf
 from distkkf.cli import main
 from distkkf.report.ranks import phases_chart, speed_up_chart, speed_up_lines
 from distkkf.results.side_by_side import side_by_side
@@ -48,6 +52,27 @@ def test_whatever_differs_is_a_key_and_seeds_are_averaged(tmp_path):
     rows = [(row["consensus.rounds"], row["seed"], row["rounds_mean"]) for row in sweep.rows]
     assert rows == [(2, 1, 2), (2, 2, 2), (9, 1, 9)]
     assert sweep.scenario["slots"] == 2
+
+
+@pytest.mark.parametrize(
+    ("key", "other"),
+    [
+        ("network.topology", {"graph": nx.cycle_graph(SENSORS)}),
+        ("model.file", {"model": distkkf.Model(**general_arrays(seed=2))}),
+        ("delays.file", {"delays": np.ones((2, 14))}),
+        ("consensus.neighbours", {"neighbours": nx.star_graph(SENSORS)}),
+    ],
+)
+def test_objects_from_python_are_compared_by_their_content(key, other, tmp_path):
+    def run_on(folder, **changes):
+        objects = {"graph": sensor_graph(), "model": distkkf.Model(**general_arrays())}
+        objects |= {"delays": np.zeros((2, 14)), "neighbours": nx.path_graph(SENSORS)}
+        distkkf.run(scenario(slots=2), **objects | changes).save(tmp_path / folder)
+        return tmp_path / folder
+
+    sweep = side_by_side([run_on("first"), run_on("copy"), run_on("other", **other)])
+    assert list(sweep.grid.axes) == [key]
+    assert [len(setting.outcomes) for setting in sweep.settings()] == [2, 1]
 
 
 def test_input_files_are_compared_by_their_content(tmp_path):

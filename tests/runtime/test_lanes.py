@@ -190,9 +190,9 @@ def test_a_setting_without_effect_is_named(graph, settings, warning):
 @pytest.mark.parametrize(
     ("backend", "graph", "settings", "error"),
     [
-        ("mpi", line_with(load=[0.1]), {}, "links.load: it needs simulated links"),
+        ("mpi", line_with(load=[0.1]), {}, "topology's load: it needs simulated links"),
         ("udp", line(1), {"links.load": 0.1}, "links.load: it needs simulated links"),
-        ("udp", line_with(queue_bytes=[900]), {}, "links.queue_bytes: it needs simulated links"),
+        ("udp", line_with(queue_bytes=[900]), {}, "topology's queue_bytes: it needs"),
         ("udp", line(1), {"links.medium": "broadcast"}, "each receiver gets a datagram of its own"),
     ],
 )

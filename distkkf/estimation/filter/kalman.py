@@ -170,6 +170,8 @@ class Filter:
 
     def _numbers_of(self, paths: Any) -> Ints:
         """Take paths by number or by name. Left to NumPy, a mask would pass as 0 and 1."""
+        if isinstance(paths, str):
+            raise TypeError(f"paths must be a list; for one path, write [{paths!r}]")
         given = np.asarray(paths)
         if given.dtype.kind in "UO" and all(isinstance(path, str) for path in given.flat):
             return np.array(list(map(self.model.row_named, given.tolist())), dtype=np.intp)
@@ -193,6 +195,8 @@ def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> Floats:
     """Return a copy. Left to NumPy, a wrong shape would often be broadcast without a word."""
     if np.shape(values) != shape:
         raise ValueError(f"{name} must have the shape {shape}, and has {np.shape(values)}")
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
     return np.array(values, dtype=float, order="C")
 
 

@@ -27,6 +27,7 @@ from scipy.linalg import schur, solve_discrete_lyapunov
 from scipy.sparse import csr_array, eye_array
 
 from distkkf.estimation.filter import model_checks as checks
+from distkkf.estimation.filter.model_labels import labels_of_axes
 from distkkf.estimation.filter.route_variances import RouteVariances
 from distkkf.estimation.filter.symmetric import gram_root, symmetric_root
 from distkkf.support.arrays import Floats, Ints
@@ -83,6 +84,14 @@ class Model:
         unit: str = "ms",
     ) -> None:
         """Check the arrays, and keep read-only copies. docs/models.md describes each."""
+        by_row = {"probe_noise_ms2": probe_noise_ms2, "mean_ms": mean_ms, "owners": owners}
+        by_coordinate = {
+            "trend_noise": trend_noise,
+            "spatial_noise": spatial_noise,
+            "initial_covariance": initial_covariance,
+            "transition": transition,
+        }
+        labels = labels_of_axes(by_row, by_coordinate, observation)
         trend_noise = checks.covariance("trend_noise", trend_noise)
         size = len(trend_noise)
         if spatial_noise is None:
@@ -90,6 +99,7 @@ class Model:
         observation = checks.observation(observation, size)
         rows = size if observation is None else observation.shape[0]
         owners = checks.owners(owners, rows)
+        names = labels.row_names(checks.names(names, rows), has_owners=owners is not None)
         self._hold(
             trend_noise=trend_noise,
             spatial_noise=checks.covariance("spatial_noise", spatial_noise, size),
@@ -98,7 +108,7 @@ class Model:
             mean_ms=checks.for_each_row("mean_ms", mean_ms, rows),
             transition=checks.transition(transition, size),
             observation=observation,
-            names=checks.names(names, rows),
+            names=names,
             owners=owners,
             unit=checks.unit(unit),
         )

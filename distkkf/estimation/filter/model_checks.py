@@ -117,7 +117,7 @@ def names(given: Any, rows: int) -> tuple[str, ...] | None:
 def owners(given: Any, rows: int) -> tuple[str | None, ...] | None:
     if given is None:
         return None
-    nodes = _one_each("owners", given, rows)
+    nodes = [None if _is_missing(node) else node for node in _one_each("owners", given, rows)]
     if all(node is None for node in nodes):
         raise InputError("owners: all are None, so nothing would be measured")
     return tuple(None if node is None else _label("owners", node) for node in nodes)
@@ -129,6 +129,11 @@ def unit(given: Any) -> str:
     if len(given) > _LONGEST_UNIT or not given.isprintable():
         raise InputError(f"unit: it must be one line of at most {_LONGEST_UNIT} characters")
     return given.strip()
+
+
+def _is_missing(entry: object) -> bool:
+    """pandas turns None into NaN or NA."""
+    return not isinstance(entry, str) and str(entry) in ("None", "nan", "<NA>")
 
 
 def _one_each(name: str, given: Any, rows: int) -> list[Any]:

@@ -44,7 +44,10 @@ def range_basis(step: Step) -> RangeBasis:
         return RangeBasis(np.empty((0, 0)), np.empty((0, 0)), b"")
     root = step.innovation_root()
     # Φ L = H B Hsᵀ L⁻ᵀ. A shorter matrix with the same Gram matrix has the same s and V.
-    whitened = solve_triangular(root, step.path_response().T, lower=True)
+    response = step.path_response()
+    if not len(response):  # H is all zeros
+        response = np.zeros((1, probes))
+    whitened = solve_triangular(root, response.T, lower=True)
     v, s, _ = np.linalg.svd(whitened, full_matrices=False)
     rank = max(int(np.count_nonzero(s > _ROUNDING * s[0])), 1)
     v, s = v[:, :rank], s[:rank]

@@ -19,7 +19,8 @@ def factor_innovation_covariance(covariance: Floats) -> Floats:
     if failed:
         raise RunError(
             "the innovation covariance is singular in double precision; raise the measurements' "
-            "noise (model.sigma2), or lower the initial covariance (model.m0)"
+            "noise (model.sigma2, or a Model's probe_noise_ms2), or lower the initial covariance "
+            "(model.m0, or a Model's initial_covariance)"
         )
     return factor
 

@@ -148,8 +148,9 @@ class IntersectionScheme(ExchangeScheme):
         if min([least_ms2, *noises_ms2]) <= 10 * np.finfo(float).eps * scale_ms2:
             raise InputError(
                 f"scheme.name: {self.label} needs M⁻¹, and this model's M is singular or will "
-                'become so; set model.fit = "auto", or for an unfitted model set model.form = '
-                '"links" and model.eta above 0, or use diffusion'
+                'become so; use diffusion, or set model.fit = "auto", or for an unfitted model set '
+                'model.form = "links" and model.eta above 0. A Model of your own needs a '
+                "positive definite trend_noise"
             )
 
     def memory_bytes(self, sizes: Sizes) -> float:
@@ -199,7 +200,10 @@ def factor(matrix: Floats) -> Floats:
     """Return the lower Cholesky factor, which `solve` and `inverse` take."""
     lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
-        raise RunError("M has become singular in double precision; raise model.sigma2 or model.eta")
+        raise RunError(
+            "M has become singular in double precision; raise model.sigma2 or model.eta, or a "
+            "Model's probe_noise_ms2 or trend_noise"
+        )
     return lower
 
 
