@@ -9,7 +9,7 @@ from distkkf.network.neighbours import NeighbourGraph
 from distkkf.runtime.links.lane import Lane
 from distkkf.runtime.links.network import Links
 from distkkf.scenario.schema import Delivery, Scenario
-from distkkf.transport.channel import Timeouts
+from distkkf.transport.channel import FRAME_HEADER_BYTES, Timeouts
 from distkkf.transport.datagrams import Pacing
 from distkkf.transport.silence import Lossless, round_bytes_for
 
@@ -110,6 +110,10 @@ class Timing:
             [self._sending[lane].loaded_ms_per_byte for lane in route]
             for route in self._routes.values()
         ]
+        shared_paces = [
+            sum((self._users[lane] - 1) * self._sending[lane].loaded_ms_per_byte for lane in route)
+            for route in self._routes.values()
+        ]
         return Timeouts(
             retries=scenario.consensus.retries or self._retries(),
             timeout_ms=scenario.consensus.timeout_ms or self._default_timeout_ms(),
@@ -118,6 +122,8 @@ class Timing:
             packet_bytes=scenario.links.mtu_bytes,
             later_ms_per_byte=max(map(max, paces), default=0.0),
             is_broadcast=self.links.is_broadcast,
+            shared_ms_per_byte=max(shared_paces, default=0.0),
+            overhead_bytes=2 * (FRAME_HEADER_BYTES + scenario.links.header_bytes),
         )
 
     @cached_property

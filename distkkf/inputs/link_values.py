@@ -55,6 +55,7 @@ _DESCRIPTIONS = {  # these say which link it is, so that nothing is lost with th
 _LONGITUDES = ("longitude", "lon", "lng")
 _EARTH_RADIUS_KM = 6371.0
 _LARGEST_VALUE = 1e15
+_UNIT_ENDING = re.compile(r"units?$", re.IGNORECASE)
 _QUANTITY = re.compile(r"\s*([+-]?[\d.]+(?:[eE][+-]?\d+)?)\s*(\D*)")
 
 
@@ -73,13 +74,12 @@ def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> 
         given["bandwidth_bps"] = given.pop("LinkSpeedRaw")
     given = {key: value for key, value in given.items() if key not in _DESCRIPTIONS}
     unit_keys = [key for key, value in given.items() if states_unit(key, value)]
-    units_apart = [parse_unit(str(given[key])) or "" for key in unit_keys]
     values: dict[str, float] = {}
     used = set(unit_keys)
     for role, (documented, units, standard) in LINK_PROPERTIES.items():
         for key in link_keys(list(given), role)[:1]:
             number, unit = _quantity(key, given[key], role)
-            unit = unit or next((apart for apart in units_apart if apart in units), None)
+            unit = unit or _unit_apart(role, {name: given[name] for name in unit_keys})
             if unit is None and standard and key != "dist":  # TopoHub's dist is in km
                 assumed[key] = standard
             values[documented] = number * units[unit or standard]
@@ -87,6 +87,22 @@ def link_values(link: Attributes, assumed: dict[str, str], unused: set[str]) -> 
             _check_range(documented, values[documented], f"{quoted(key)} is {quoted(given[key])}")
     unused.update(given.keys() - used)
     return values
+
+
+def _unit_apart(role: str, stated: Attributes) -> str | None:
+    """Return the unit that another attribute gives a role. `jitter_unit` serves only the jitter."""
+    for wanted in role, None:
+        for key, value in stated.items():
+            named = link_heading(_UNIT_ENDING.sub("", key)).role
+            if named not in LINK_PROPERTIES:
+                named = None
+            if named == wanted and _unit_named(value) in LINK_PROPERTIES[role].units:
+                return _unit_named(value)
+    return None
+
+
+def _unit_named(value: object) -> str | None:
+    return "%" if str(value).strip().lower() in ("%", "percent") else parse_unit(str(value))
 
 
 def _check_range(key: str, value: float, stated: str) -> None:
@@ -106,12 +122,14 @@ def _check_range(key: str, value: float, stated: str) -> None:
 def link_heading(key: str) -> Heading:
     """Return the role of a link's attribute, as in "Packet loss (%)", and the unit it states."""
     heading = parse_heading(key)
-    words = words_of(key.replace("%", " percent"))
+    words = words_of(key.replace("%", " percent").replace("‰", " permille"))
     unit = heading.unit
     if words and words[-1] in ("percent", "pct"):
         unit = "%"
     name = "_".join(words[:-1] if unit else words)
-    return Heading(name if name in LINK_PROPERTIES else heading.role, unit)
+    # A load in Mbit/s is not the share that `load` is.
+    is_property = name in LINK_PROPERTIES and (not unit or unit in LINK_PROPERTIES[name].units)
+    return Heading(name if is_property else heading.role, unit)
 
 
 def link_keys(keys: list[str], role: str) -> list[str]:
@@ -125,7 +143,7 @@ def link_keys(keys: list[str], role: str) -> list[str]:
 
 def states_unit(key: str, value: object) -> bool:
     """Whether an attribute is the unit of another one, as in `bandwidth_unit = "MB/s"`."""
-    return key.lower().endswith(("unit", "units")) and parse_unit(str(value)) is not None
+    return bool(_UNIT_ENDING.search(key) and _unit_named(value))
 
 
 def _quantity(key: str, value: object, role: str) -> tuple[float, str | None]:

@@ -23,8 +23,9 @@ from distkkf.inputs.link_values import (
 )
 from distkkf.network.generated import ORIGIN
 from distkkf.network.names import Pair, clean_name
-from distkkf.network.network import DEFAULT_LATENCY_MS, DIRECTIONS, FIBRE_KM_PER_MS
+from distkkf.network.network import DEFAULT_LATENCY_MS, DIRECTIONS, FIBRE_KM_PER_MS, listings
 from distkkf.scenario.arguments import wrong_type
+from distkkf.scenario.schema import LinkSettings
 from distkkf.support.errors import InputError, suggest
 from distkkf.support.notices import TakenAsTwoWay
 from distkkf.support.text import counted, listed, place, quoted
@@ -51,8 +52,10 @@ def load_topology(
     raw = source if isinstance(source, nx.Graph) else _read(str(source), warnings)
     if not 0 < len(raw) <= MAX_NODES:
         raise InputError(f"{origin}: {len(raw):,} nodes; a topology may have 1 to {MAX_NODES:,}")
-    if raw.is_directed() and not (per_direction and _has_both_directions(raw)):
+    if raw.is_directed() and not per_direction:
         warnings.append(TakenAsTwoWay.of(origin))
+    elif raw.is_directed() and not _has_both_directions(raw):
+        warnings.append(TakenAsTwoWay.of(origin, "a link that has no reverse"))
     mended: list[str] = []
     names = _node_names(raw, mended, use_labels=raw is not source)
     graph = nx.Graph()
@@ -74,6 +77,11 @@ def _has_both_directions(directed: nx.Graph) -> bool:
 def describe_topology(source: str | nx.Graph, graph: nx.Graph) -> str:
     """Return a note on the graph that was loaded from `source`."""
     size = f"{counted(len(graph), 'node')}, {counted(graph.number_of_edges(), 'link')}"
+    stated = {
+        key for _, _, link in listings(graph) for key in link
+    } & LinkSettings.model_fields.keys()
+    if stated:
+        size += f", with their own {', '.join(sorted(stated))}"
     return f"{origin_of(source)}: {size}"
 
 

@@ -91,7 +91,8 @@ def _messages(summary: Summary, scenario: Scenario) -> str:
     parts.append(f"{q.PAYLOAD_BYTES_PER_SLOT.text(summary)} of payload")
     parts.append(f"{q.WIRE_BYTES_PER_SLOT.text(summary)} on the wire")
     if q.LINK_BYTES_PER_SLOT.text(summary) != q.WIRE_BYTES_PER_SLOT.text(summary):
-        parts.append(f"{q.LINK_BYTES_PER_SLOT.text(summary)} over all links crossed")
+        refits = " (with the refits)" if scenario.model.refit_slots else ""
+        parts.append(f"{q.LINK_BYTES_PER_SLOT.text(summary)} over all links crossed{refits}")
     return ", ".join(parts) + "; a broadcast counts once" * (scenario.links.medium == "broadcast")
 
 

@@ -8,8 +8,10 @@ import shlex
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distkkf.report.table import Line
 from distkkf.results import quantities as q
@@ -122,18 +124,28 @@ def _stalls(slot: LoggedSlot) -> list[Stall]:
     is_dropped = (messages["drop_cause"] > 0).tolist()
     owed: defaultdict[object, list[list[int]]] = defaultdict(list)  # copies so far, all dropped
     first_copies = {(key, sizes[row]) for row, key in enumerate(alike) if attempts[row] == 1}
+    keys_seen = set()
+    last_key: dict[object, object] = {}  # by the source, the target and the purpose
     chains = []
-    for row, key in enumerate(alike):
+    for row in _one_copy_of_each(messages):
+        key = alike[row]
         purpose = key[2]
         if purpose == ACKNOWLEDGEMENT:  # nobody waits for one
             continue
+        # An epidemic's repeat has a round of its own, and may carry more than the last try did.
+        is_renewed = attempts[row] > 1 and key not in keys_seen
+        if is_renewed:
+            owed[key] = owed.pop(last_key.get(key[:3]), [])
+        keys_seen.add(key)
+        last_key[key[:3]] = key
         # A ping is never repeated, but the next one takes its place.
         before = max(attempts[row] - 1, int(purpose == MEMBERSHIP))
         waiting = (rows for rows in owed[key] if attempts[rows[-1]] == before)
         # A broadcast is repeated to one agent, with a shorter header.
         was_broadcast = before == 1 and (key, sizes[row]) not in first_copies
+        may_differ = was_broadcast or is_renewed
         chain = next(
-            (rows for rows in waiting if was_broadcast or sizes[rows[-1]] == sizes[row]), None
+            (rows for rows in waiting if may_differ or sizes[rows[-1]] == sizes[row]), None
         )
         if chain is None:
             if not is_dropped[row] or attempts[row] > 1:  # then an earlier copy has arrived
@@ -152,6 +164,21 @@ def _stalls(slot: LoggedSlot) -> list[Stall]:
             start_ms = float(messages["sent_ms"][rows[0]])
             stalls.append(Stall(rows, start_ms, float(ends_ms[rows[-1]]), has_arrived))
     return stalls
+
+
+def _one_copy_of_each(messages: NDArray[Any]) -> list[int]:
+    """Return the rows. Where a link has doubled a message, keep the copy that arrived first."""
+    arrivals_ms = np.nan_to_num(messages["arrived_ms"], nan=np.inf).tolist()
+    rows: list[int] = []
+    latest = {}  # by the source and the target: the place in `rows` of their last message
+    for row, (*ends, is_copy) in enumerate(messages[["source", "target", "duplicate"]].tolist()):
+        if not is_copy:
+            latest[tuple(ends)] = len(rows)
+            rows.append(row)
+        else:
+            place = latest[tuple(ends)]
+            rows[place] = min(rows[place], row, key=arrivals_ms.__getitem__)
+    return rows
 
 
 def describe(slot: LoggedSlot, result: RunRecord) -> str:

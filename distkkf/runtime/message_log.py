@@ -27,6 +27,7 @@ MESSAGE_FIELDS = np.dtype(
         ("purpose", "i1"),  # in PURPOSES
         ("round", "i4"),
         ("attempt", "i4"),
+        ("duplicate", "?"),  # whether it is a copy that a link made
         ("drop_cause", "i1"),  # in DROP_CAUSES
         ("drop_lane", "i4"),  # -1 if no link is known to have dropped it
         ("dropped_ms", "f8"),  # NaN if it arrived, or a real network lost it
@@ -129,6 +130,7 @@ class MessageLog:
                     STATE if purpose == TRAINING else purpose,
                     number,
                     repeats + 1,
+                    message.is_duplicate,
                     DROP_CAUSES.index(end.drop.cause if end.drop else ""),
                     end.drop.lane if end.drop else -1,
                     end.time_ms if end.drop else math.nan,

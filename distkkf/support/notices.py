@@ -28,5 +28,5 @@ class TakenAsTwoWay(Notice):
     __slots__ = ()
 
     @classmethod
-    def of(cls, origin: str) -> Self:
-        return cls(f"{origin}: it is directed, but every link is taken as two-way")
+    def of(cls, origin: str, links: str = "every link") -> Self:
+        return cls(f"{origin}: it is directed, but {links} is taken as two-way")

@@ -31,6 +31,7 @@ from distkkf.transport.mailbox import Outgoing
 MESSAGE, VIEW = 0, 1  # the kinds that are delivered
 _ACK, _PING = 2, 3
 _HEADER = struct.Struct("<BIIfI")
+FRAME_HEADER_BYTES = _HEADER.size
 _SHARED = 4  # added to the kind of a frame for several peers
 _SHARED_HEADER = struct.Struct("<BHfI")  # kind, peers, time stamp, checksum
 _ADDRESS = struct.Struct("<HII")  # peer, number, count received
@@ -56,6 +57,13 @@ class Timeouts:
     packet_bytes: float = math.inf
     later_ms_per_byte: float = 0.0
     is_broadcast: bool = False  # whether one transmission reaches several peers
+    # Where routes share a transmitter, a frame may wait for one like it on each of the others.
+    shared_ms_per_byte: float = 0.0
+    overhead_bytes: int = 0  # of a frame and its acknowledgement, with their packets' headers
+
+    def queueing_ms(self, payload_bytes: int) -> float:
+        """Return how long a frame and its answer may wait for those of other routes."""
+        return (payload_bytes + self.overhead_bytes) * self.shared_ms_per_byte
 
     def sending_ms(self, payload_bytes: int) -> float:
         """Return the most that so many bytes add to a route's latency."""
@@ -270,7 +278,10 @@ class Channel:
         # Uneven waits keep two senders from overflowing the same queue at every try.
         self._stagger = (self._stagger + _GOLDEN_RATIO) % 1
         sending_ms = self._timeouts.sending_ms(self._unacknowledged_bytes)
-        answer_ms = round_trip_ms + sending_ms + _SHORTEST_WAIT_MS
+        # A measured round trip has the queueing in it, but at first there is none to go by.
+        queueing_ms = self._timeouts.queueing_ms(self._unacknowledged_bytes)
+        queued_ms = self._least_round_trip_ms + sending_ms + queueing_ms
+        answer_ms = max(round_trip_ms + sending_ms + _SHORTEST_WAIT_MS, queued_ms)
         return answer_ms * (_LEAST_WAIT + _WAIT_SPREAD * self._stagger)
 
     def _post(self, kind: int, number: int, stamp_ms: float, label: int, body: bytes = b"") -> None:

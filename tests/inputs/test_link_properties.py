@@ -63,7 +63,6 @@ def test_spellings(write, heading, cell, key, value):
         ("queue_bytes", "0", "greater than 0"),
         ("packet_loss", "-0.1", "line 2.* is negative"),
         ("loss", "0.1 dB", "line 2"),
-        ("load (Mbit/s)", "0.5", "unusable unit"),
     ],
 )
 def test_an_impossible_value_is_refused(write, heading, cell, error):
@@ -100,3 +99,35 @@ def test_convert_writes_both_directions_where_they_differ(write, tmp_path):
     flags = ["--set", "network.per_direction=true", "--out", str(out)]
     assert main(["convert", "--topology", str(file), *flags]) == 0
     assert out.read_text() == TABLE + "y,z,2,\n"
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [
+        ("latency=5 latency_unit=ms jitter=200 jitter_unit=us", {"jitter_ms": 0.2}),
+        ("latency_ms=5 jitter=200 unit=ms jitter_unit=us", {"jitter_ms": 0.2}),
+        ("latency=5 jitter=200 jitterUnit=us", {"jitter_ms": 0.2}),
+        ("latency=5000 jitter=200 unit=us", {"jitter_ms": 0.2}),
+        ("latency_ms=5 loss=0.5 loss_unit=% load=0.5", {"loss": 0.005, "load": 0.5}),
+    ],
+)
+def test_a_unit_in_another_column_serves_the_one_that_it_names(write, stated, expected):
+    link = dict(word.split("=") for word in stated.split())
+    table = write(f"source,target,{','.join(link)}\nx,y,{','.join(link.values())}\n", "net.csv")
+    for source in str(table), nx.Graph([("x", "y", link)]):
+        graph, _ = load_topology(source)
+        assert graph.edges["x", "y"] == pytest.approx({"latency_ms": 5} | expected)
+
+
+@pytest.mark.parametrize("heading", ["load_mbps", "load (Mbit/s)", "loss (‰)"])
+def test_a_column_in_a_unit_that_is_not_the_propertys_is_ignored_by_name(write, heading):
+    table = write(f"source,target,latency_ms,{heading}\nx,y,1,0.5\n", "net.csv")
+    graph, [warning] = load_topology(str(table))
+    assert graph.edges["x", "y"] == {"latency_ms": 1}
+    assert f"ignored 1 column: '{heading}'" in warning
+
+
+def test_a_run_says_which_properties_its_topology_set():
+    scenario = distkkf.load_scenario(None, {"slots": 1, "network.per_direction": True})
+    notes = distkkf.run(scenario, graph=UNEVEN).summary["notes"]
+    assert "the graph: 2 nodes, 1 link, with their own loss" in notes

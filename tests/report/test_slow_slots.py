@@ -12,7 +12,7 @@ from running import flags, line, simulate
 
 from distkkf.cli import main
 from distkkf.report.cost import cost_chart
-from distkkf.report.stalls import longest_stall, slowest_first
+from distkkf.report.stalls import _stalls, longest_stall, slowest_first
 from distkkf.report.timeline import timeline_chart
 from distkkf.report.verdict import verdict
 
@@ -131,3 +131,27 @@ def test_the_summary_answers_its_questions_in_order():
         "Prediction",
     ]
     assert [topic for topic in topics if topic in expected] == expected
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_stall_ends_when_any_copy_of_a_doubled_message_arrives(seed):
+    settings = {"links.loss": 0.3, "links.duplication": 0.5, "consensus.protocol": "tree"}
+    result = simulate(line(2, 3, 1), slots=1, seed=seed, output__message_slots=[0], **settings)
+    [slot] = slowest_first(result)
+    alike = slot.messages[["source", "target", "purpose", "round", "payload_bytes"]]
+    stalls = _stalls(slot)
+    assert stalls
+    for stall in stalls:
+        arrivals_ms = slot.messages["arrived_ms"][alike == alike[stall.rows[0]]]
+        assert stall.end_ms == np.nanmin(arrivals_ms)
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_an_epidemics_stall_runs_through_the_repeats_to_one_neighbour(seed):
+    settings = {"links.loss": 0.4, "scheme.name": "epidemic", "output.message_slots": [0]}
+    [slot] = slowest_first(simulate(line(2, 3, 1), slots=1, seed=seed, **settings))
+    stall = longest_stall(slot)
+    copies = slot.messages[stall.rows]
+    assert copies["attempt"].tolist() == list(range(1, len(copies) + 1))
+    assert len(set(copies[["source", "target"]].tolist())) == 1
+    assert (copies["drop_cause"] > 0).tolist() == [True] * (len(copies) - 1) + [False]

@@ -145,3 +145,14 @@ def test_agents_stay_exact_through_a_crash_in_the_midst_of_a_slot():
     assert result.ok and np.nanmax(distances_ms(result)) < 1e-6
     denver = result.arrays["agents"].tolist().index("Denver")
     assert result.arrays["agent_traffic"][1, denver, 0] == 9
+
+
+@pytest.mark.parametrize("medium", ["wired", "broadcast"])
+@pytest.mark.slow
+def test_agents_that_share_a_slow_transmitter_wait_for_their_turn(medium):
+    settings = {"links.medium": medium, "links.bandwidth_mbps": 0.25, "slots": 2}
+    settings |= {"consensus.neighbours": "complete", "consensus.rounds": 2}
+    summary = simulate(**settings, consensus__acknowledge=True).summary
+    assert summary["availability"] == 1
+    # A short frame can still be repeated in vain, while it waits behind the others' long ones.
+    assert summary["traffic"]["wire_bytes_repeated"] < 0.2 * summary["traffic"]["wire_bytes"]

@@ -74,12 +74,48 @@ def test_only_the_loaded_link_makes_messages_wait():
     assert times_ms[::2].mean() > 3 and times_ms[1::2] == pytest.approx([1.1] * 50)
 
 
+def waits_in_a_limited_queue(load, queue_packets, gap_ms, ours_ms, count):
+    """Return the backlog that each of our packets meets, with every packet taken in its turn."""
+    random = np.random.default_rng(2)
+    end_ms = gap_ms * count
+    others_ms = random.uniform(0, end_ms, random.poisson(load * end_ms))
+    arrivals = [(at_ms, 1.0) for at_ms in others_ms] + [(gap_ms * k, ours_ms) for k in range(count)]
+    free_ms, waits_ms = 0.0, []
+    for at_ms, work_ms in sorted(arrivals):
+        wait_ms = max(free_ms - at_ms, 0)
+        if work_ms == ours_ms:
+            waits_ms.append(wait_ms)
+        if not wait_ms or wait_ms + work_ms <= queue_packets:
+            free_ms = at_ms + wait_ms + work_ms
+    return np.array(waits_ms)
+
+
+@pytest.mark.parametrize(("load", "packets"), [(0.5, 0.5), (0.5, 2), (0.9, 3.5), (0.95, 10)])
+@pytest.mark.parametrize("gap_ms", [2, 1e6], ids=["in close succession", "alone"])
+@pytest.mark.slow
+def test_a_queue_with_a_limit_is_as_full_as_among_simulated_packets(load, packets, gap_ms):
+    lane = Lane(0, MBPS, load=load, queue_bytes=1500 * packets)
+    others = OtherTraffic(np.random.default_rng(1))
+    free_ms, known_ms, waits_ms = 0.0, -math.inf, []
+    for now_ms in (gap_ms * np.arange(60_000)).tolist():
+        free_ms, known_ms = others.free_at_ms(lane, free_ms, known_ms, now_ms), now_ms
+        waits_ms.append(free_ms - now_ms)
+        if not waits_ms[-1] or not lane.overflows(waits_ms[-1], 150):
+            free_ms += 0.1
+    ours_ms = 0.1 if gap_ms == 2 else 1e-9  # a lone message leaves no trace
+    true_ms = waits_in_a_limited_queue(load, packets, 2, ours_ms, 200_000)
+    assert np.mean(waits_ms) == pytest.approx(true_ms.mean(), rel=0.05)
+    for size in 0.3, 1:  # the shares of a small and of a full packet that find no room
+        dropped = np.mean(np.array(waits_ms) > max(packets - size, 0))
+        assert dropped == pytest.approx(np.mean(true_ms > max(packets - size, 0)), rel=0.2)
+
+
 def test_other_traffic_fills_a_short_queue():
-    sends = [(5000 * k, 0, [1], ROOM_BYTES) for k in range(1000)]
+    sends = [(5000 * k, 0, [1], ROOM_BYTES) for k in range(2000)]
     settings = {"links.load": 0.5, "links.queue_bytes": 3000, "links.bandwidth_mbps": MBPS}
     result = scripted(line(1), sends, **settings)
-    waits_too_long = 1 - 0.5 * math.exp(0.5)
-    assert result.summary["traffic"]["dropped"] / 1000 == pytest.approx(waits_too_long, abs=0.04)
+    blocked = 1 - 1 / (math.exp(-0.5) + 0.5)  # in the M/D/1/2 queue
+    assert result.summary["traffic"]["dropped"] / 2000 == pytest.approx(blocked, abs=0.02)
 
 
 def test_agents_that_go_by_silence_allow_for_the_wait():

@@ -12,6 +12,11 @@ exactly, from the backlog that the earlier one left:
 2. If not, the lane has been idle at some time. Looking back from the message, each share of the
    sum lies one busy period further in the past. Only the shares since that idle time count.
 
+A queue with a limit drops the others' packets too: it takes one only if the wait is at most its
+`room`. Its wait is then the same sum, in the cases where no share follows one that ends beyond
+`room`. The two steps do not hold there, so a message that soon follows another takes each packet
+that came between them in turn.
+
 Times in this file are in packets, except where their names say ms.
 """
 
@@ -22,6 +27,7 @@ import numpy as np
 from distkkf.runtime.links.lane import Lane
 
 _FORGETS_AFTER = 60  # times 1 / (1 - load)², after which an idle start leaves no trace
+_LIMITED_FORGETS_AFTER = 12  # the same with a limit: six times the queue's time to relax
 
 
 class OtherTraffic:
@@ -30,6 +36,7 @@ class OtherTraffic:
     def __init__(self, random: np.random.Generator) -> None:
         self._uniform = random.random
         self._poisson = random.poisson
+        self._exponential = random.exponential
 
     def free_at_ms(self, lane: Lane, busy_until_ms: float, known_ms: float, now_ms: float) -> float:
         """Return when a lane can send what comes now.
@@ -37,15 +44,16 @@ class OtherTraffic:
         At the time `known_ms` it had work until `busy_until_ms`. With nothing known, that is -inf.
         """
         packet_ms = lane.packet_ms
-        if known_ms == -math.inf:
-            wait = self._wait_after_idle(lane.load, math.inf)
-        else:
+        backlog, elapsed = 0.0, math.inf
+        if known_ms > -math.inf:
             backlog = (busy_until_ms - known_ms) / packet_ms
-            wait = self._wait(lane.load, backlog, max(now_ms - known_ms, 0.0) / packet_ms)
-        wait_ms = wait * packet_ms
-        if lane.queue_bytes is not None:  # a full queue drops the others' packets too
-            wait_ms = min(wait_ms, lane.queue_bytes * lane.ms_per_byte)
-        return max(now_ms + wait_ms, busy_until_ms)
+            elapsed = max(now_ms - known_ms, 0.0) / packet_ms
+        if lane.queue_bytes is None:
+            wait = self._wait(lane.load, backlog, elapsed)
+        else:
+            room = max(lane.queue_bytes / lane.mtu_bytes - 1, 0.0)
+            wait = self._limited_wait(lane.load, room, max(backlog, 0.0), elapsed)
+        return max(now_ms + wait * packet_ms, busy_until_ms)
 
     def _wait(self, load: float, backlog: float, elapsed: float) -> float:
         while backlog > 0:
@@ -73,3 +81,22 @@ class OtherTraffic:
             period += backlog
             backlog = self._poisson(load * backlog)
         return period
+
+    def _limited_wait(self, load: float, room: float, backlog: float, elapsed: float) -> float:
+        relaxing = (1 - load) ** 2 + (math.pi / (room + 1)) ** 2
+        memory = backlog / (1 - load) + _LIMITED_FORGETS_AFTER * max(1 / relaxing, 1)
+        if elapsed > memory:
+            return self._fresh_limited_wait(load, room)
+        while (gap := self._exponential(1 / load)) < elapsed:
+            elapsed -= gap
+            backlog = max(backlog - gap, 0.0)
+            if backlog <= room:
+                backlog += 1
+        return max(backlog - elapsed, 0.0)
+
+    def _fresh_limited_wait(self, load: float, room: float) -> float:
+        wait = 0.0
+        while self._uniform() < load:
+            # A case that cannot happen is drawn again from the start.
+            wait = wait + self._uniform() if wait <= room else 0.0
+        return wait
