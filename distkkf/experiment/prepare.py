@@ -30,9 +30,12 @@ def prepare(
     if scenario.consensus.acknowledge is None and experiment.scheme.delivery == "reliable":
         _default_acknowledgements(experiment, layout, backend, acknowledged)
     if experiment.training_slots >= experiment.slots:
+        remedy = "raise slots, or train on fewer"
+        if experiment.is_given_model and not scenario.model.training_slots:
+            remedy = "the model was fitted to those slots, so they are skipped; raise slots"
         raise InputError(
             f"slots: training on {experiment.training_slots} leaves none of the "
-            f"{experiment.slots} slots to run; raise slots, or train on fewer"
+            f"{experiment.slots} slots to run; {remedy}"
         )
     check_for_scheme(experiment.scenario, experiment.scheme, layout.has_faults)
     experiment.check_scheme_suits_model()

@@ -9,7 +9,16 @@ import numpy as np
 from distkkf.report.accuracy_lines import predictor_name
 from distkkf.report.path_series import Series, series_figure
 from distkkf.report.scales import count_along_x, finite, fit_scale
-from distkkf.report.style import BLUE, COLOURS, INK, Chart, new_figure, panels_across, plot_label
+from distkkf.report.style import (
+    BLUE,
+    COLOURS,
+    INK,
+    SKY,
+    Chart,
+    new_figure,
+    panels_across,
+    plot_label,
+)
 from distkkf.report.terms import Terms
 from distkkf.results import quantities as q
 from distkkf.results.folder import PATHS_FIGURE
@@ -23,7 +32,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "distributed": {"color": BLUE, "linewidth": 2.4, "alpha": 0.6, "zorder": 3},
     "centralized": {"color": INK, "linewidth": 0.8, "linestyle": "--", "zorder": 4},
 }
-_OTHER_COLOURS = [colour for colour in COLOURS if colour not in (BLUE, INK)]
+_OTHER_COLOURS = [colour for colour in COLOURS if colour not in (BLUE, SKY, INK)]
 _QUANTILES = {0.0: "the least", 0.5: "the median", 0.9: "a large", 1.0: "the largest"}
 _Z_95 = 1.96
 

@@ -49,6 +49,15 @@ def deviation_chart(result: RunRecord) -> Chart | str | None:
     )
     if np.array_equal(worst_ms, judged_ms, equal_nan=True):
         lines = [("all running agents", worst_ms, BLUE)]
+    elif q.STEP.of(result.summary) is not None:
+        lines = [
+            ("from the centralized filter", worst_ms, RED),
+            ("from one on the rounded values", judged_ms, BLUE),
+        ]
+        caption += (
+            " The agents round what they send. So they are judged by their distance from a "
+            "centralized filter on the same rounded values, wherever they flagged nothing."
+        )
     else:
         lines = [("all running agents", worst_ms, RED), ("unflagged agents", judged_ms, BLUE)]
         caption += " Only agents that did not flag their prediction as degraded are judged."

@@ -92,6 +92,11 @@ def _bytes_chart(sweep: Sweep, entries: list[Entry], looks: dict[str, Look]) -> 
     sentences = [_on_ratio(terms)]
     if len(by_family(entries)) > MOST_IN_ONE_PANEL:
         sentences.append(f"Families are in the order of the wire bytes that bring them {limit}.")
+    if view.too_dear:
+        sentences.append(
+            f"In a grey band, messages and {terms.probe}s together take more bytes than "
+            f"{terms.probing} every {terms.row}."
+        )
     if any(entry.differs_on_links for entry in entries):
         sentences.append(
             "Link bytes count a message on every link that it crosses; they are drawn for the "
@@ -104,7 +109,7 @@ def _bytes_chart(sweep: Sweep, entries: list[Entry], looks: dict[str, Look]) -> 
 
 def _time_chart(sweep: Sweep, entries: list[Entry], looks: dict[str, Look]) -> Chart:
     view = TradeOff(
-        cost=lambda entry: entry.time_ms,
+        cost=lambda entry: float(f"{entry.time_ms:.3g}"),  # a lead that no plot shows is none
         cost_label="simulated time until all predict (ms)",
         error=lambda entry: entry.error,
         error_label=q.NMSPE_RATIO.axis_label,
@@ -142,7 +147,7 @@ def _total_cost_chart(sweep: Sweep, entries: list[Entry], looks: dict[str, Look]
 def _too_dear(from_bytes: float, terms: Terms) -> tuple[float, str] | None:
     if from_bytes <= 0:
         return None
-    return from_bytes, f"dearer than {terms.probing} every {terms.row}"
+    return from_bytes, f"dearer than {terms.probing}"
 
 
 def _on_ratio(terms: Terms) -> str:

@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from distkkf.report.cost_lines import bytes_by_purpose, clock_of
 from distkkf.report.scales import count_along_x, finite
-from distkkf.report.style import BLUE, INK, PURPOSE_COLOURS, RED, Chart, add_legend, new_figure
+from distkkf.report.style import BLUE, PURPOSE_COLOURS, RED, Chart, add_legend, new_figure
 from distkkf.results.run import RunRecord
 from distkkf.support.arrays import Floats, Ints
 from distkkf.support.text import figure, size
@@ -102,6 +102,6 @@ def _draw_bytes(axes: Axes, columns: dict[str, Floats], starts: Ints, edges: Flo
     repeated = columns.get("wire_bytes_repeated")
     if repeated is not None and repeated.any():
         axes.stairs(
-            means(repeated), edges, baseline=None, color=INK, lw=0.7, label="of all, repeats"
+            means(repeated), edges, baseline=None, color=RED, lw=1.2, label="repeats among them"
         )
     axes.yaxis.set_major_formatter(EngFormatter("B"))

@@ -79,7 +79,9 @@ def _busiest(summary: Summary, scenario: Scenario) -> list[Line]:
 
 
 def _share(share: float) -> str:
-    return f"{share:.1%}" if 0.001 <= share <= 0.999 or share == 1 else f"{share:.3%}"
+    if share < 0.001:
+        return "under 0.1%"
+    return "over 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
 
 
 def _messages(summary: Summary, scenario: Scenario) -> str:

@@ -123,7 +123,7 @@ def speed_up_chart(sweep: Sweep) -> Chart | None:
         axes.plot(*ideal, "--", color=GREY, linewidth=0.8, label=f"ideal, from {fewest}", zorder=1)
     axes.set(xscale="log", yscale="log", xlabel="ranks", ylabel="speed-up")
     low, high = axes.get_ylim()
-    ticks = 2.0 ** np.arange(-10, 20) if high > 4 * low else MaxNLocator(6).tick_values(low, high)
+    ticks = 2.0 ** np.arange(-10, 20) if high > 4 * low else MaxNLocator(8).tick_values(low, high)
     ticks = [tick for tick in ticks if low <= tick <= high]
     axes.set_xticks(counts, list(map(str, counts)))
     axes.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
@@ -132,9 +132,9 @@ def speed_up_chart(sweep: Sweep) -> Chart | None:
     axes.grid()
     add_legend(picture, list(axes.lines), [str(line.get_label()) for line in axes.lines])
     caption = (
-        "The wall-clock time of the run with the fewest ranks, over that of each other. It is that "
-        "of the whole run, with its set-up and training. A line joins runs that differ only in "
-        "their ranks, and a point is the mean of those with as many."
+        "The time of the run with the fewest ranks, divided by each run's time. Times are by the "
+        "wall clock, and include the set-up and the training. A line joins runs that differ only "
+        "in their ranks. Runs with equal ranks are averaged."
     )
     if any(scaling.starts_on_simpy for scaling in scalings):
         caption += " A run on SimPy stands for one rank."

@@ -69,9 +69,9 @@ def slow_slot_lines(result: RunRecord, folder: Path) -> list[Line]:
             lines.append(("Slowest", f"{text}; messages.csv has its messages"))
         else:
             lines += _how_to_log(result, text, slot, folder)
-    return lines + [
-        ("Stall", describe(slot, result)) for slot in slowest_first(result)[:_MOST_SLOTS]
-    ]
+    for logged in slowest_first(result)[:_MOST_SLOTS]:
+        lines.append(("Stall" if longest_stall(logged) else "Logged", describe(logged, result)))
+    return lines
 
 
 def _how_to_log(result: RunRecord, text: str, slot: int, folder: Path) -> list[Line]:
@@ -217,7 +217,8 @@ def _describe_stall(slot: LoggedSlot, stall: Stall) -> str:
     places = Counter(copies[copies["drop_cause"] > 0][["drop_cause", "drop_lane"]].tolist())
     drops = []
     for (cause, lane), count in places.most_common():
-        text = f"{counted(count, 'time')} {_CAUSES[DROP_CAUSES[cause]]}"
+        times = "once" if count == 1 else f"{count:,} times"
+        text = f"{times} {_CAUSES[DROP_CAUSES[cause]]}"
         if lane >= 0:
             ends = slot.arrays["nodes"][lane_ends(slot.arrays)[lane]]
             text += f" on the link {ends[0]} → {ends[1]}"

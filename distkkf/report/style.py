@@ -24,6 +24,7 @@ from distkkf.support.text import place, printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#8c8c8c")
 BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, GREY = COLOURS
+FURTHER_COLOURS = ("#8c510a", "#6a3d9a", "#7a8b00")
 
 PURPOSE_COLOURS = {
     "values": BLUE,
@@ -49,7 +50,7 @@ _REGULAR = 400  # a font's weight
 _SETTINGS: dict[Any, Any] = {
     "figure.figsize": (_WIDTH_IN, 3.0),  # each figure has its own height
     "axes.prop_cycle": matplotlib.rcsetup.cycler(
-        color=[BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, "#8c510a", "#6a3d9a", "#7a8b00"]
+        color=[BLUE, RED, GREEN, PINK, ORANGE, SKY, INK, *FURTHER_COLOURS]
     ),
     "font.family": _FONT,
     "font.size": 8,

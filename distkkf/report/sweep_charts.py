@@ -19,6 +19,7 @@ from distkkf.results.sweep_table import Setting, Sweep, as_text, is_number
 from distkkf.support.text import listed
 
 _ROUNDS = "consensus.rounds"
+_PLACES = (q.RANKS.name, q.BACKEND.name)
 _DEVIATION = Axis(q.MAX_DEVIATION)
 _NMSPE = Axis(q.AGENTS_NMSPE, centralized=q.CENTRALIZED_NMSPE)
 _BYTES = Axis(q.WIRE_BYTES_PER_SLOT)
@@ -49,6 +50,9 @@ class _Finished:
             [_BYTES, _LINK_BYTES] if any(map(differs_on_links, self.settings)) else [_BYTES]
         )
         self.varied = _telling_keys(self.settings, list(axes))
+        self.following = [
+            key for key in axes if key not in self.varied and len(group(self.settings, [key])) > 1
+        ]
         self.numeric = [key for key in self.varied if all(map(is_number, axes[key]))]
         self.categorical = [key for key in self.varied if key not in self.numeric]
         # The key, if any, that a line of error against cost follows.
@@ -71,7 +75,8 @@ class _Finished:
 def _telling_keys(settings: list[Setting], keys: list[str]) -> list[str]:
     """Return the keys that tell settings apart. Side by side, some keys follow from others."""
     telling: list[str] = []
-    for key in sorted(keys, key=lambda key: -len(group(settings, [key]))):
+    # Of keys that tell equally much, a setting is a likelier cause than where the run was made.
+    for key in sorted(keys, key=lambda key: (-len(group(settings, [key])), key in _PLACES)):
         if len(group(settings, [*telling, key])) > len(group(settings, telling)):
             telling.append(key)
     return [key for key in keys if key in telling]
@@ -86,6 +91,14 @@ def sweep_charts(sweep: Sweep) -> Iterator[Chart]:
     if sweep.grid.runs:
         yield from filter(None, [speed_up_chart(sweep), phases_chart(sweep)])
     finished = _Finished(sweep)
+    remark = ""
+    if sweep.grid.runs and finished.following:
+        remark = f" The runs also differ in {', '.join(finished.following)}, which may be a cause."
+    for chart in _grid_charts(finished, sweep):
+        yield replace(chart, caption=chart.caption + remark)
+
+
+def _grid_charts(finished: _Finished, sweep: Sweep) -> Iterator[Chart]:
     yield from _cost_charts(finished)
     yield from _charts_by_key(finished)
     if finished.varied:

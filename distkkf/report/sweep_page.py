@@ -43,6 +43,7 @@ def write_sweep_report(sweep: Sweep, folder: Folder, style: Style | None = None)
         named(charts_of(sweep)),
         style,
         is_side_by_side=bool(sweep.grid.runs),
+        has_ratios=bool(sweep.grid.presets) or len(sweep.grid.seeds) > 1,
         terms=Terms.of(sweep),
         picks=picks(sweep, Path()) if sweep.grid.presets else [],
         tone=tone,
@@ -81,7 +82,8 @@ def sweep_headline(sweep: Sweep) -> tuple[str, str]:
             "The sweep is still running or was interrupted, so these results are partial",
         )
     if Standing.NOT_JUDGED in standings:
-        return "mixed", "Some cells are beyond the tolerance, but were not meant to meet it"
+        which = "The" if standings == {Standing.NOT_JUDGED} else "Some"
+        return "mixed", f"{which} cells are beyond the tolerance, but were not meant to meet it"
     if Standing.OK_IN_THE_END in standings:
         return "mixed", "In some cells the agents matched the reference only in the last slot"
     if any(outcome.value(q.AVAILABILITY) == 0 for outcome in sweep.outcomes):
@@ -145,7 +147,10 @@ def _verdict(sweep: Sweep) -> list[tuple[str, str]]:
     lines += [("Cells", sweep.tally()), *speed_up_lines(sweep)]
     if "consensus.rounds" in grid.axes or sweep.scenario.get("consensus", {}).get("rounds"):
         lines.append(
-            ("Judging", "where rounds are fixed, the deviation is reported but not judged")
+            (
+                "Judging",
+                "with fixed rounds, a cell beyond the tolerance is not judged, and does not fail",
+            )
         )
     settings = sweep.settings()
     for topic, declared, words in _ranges(sweep):

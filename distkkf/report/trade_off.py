@@ -204,7 +204,7 @@ def _explain_marks(
     key: dict[str, Artist] = {}
     paid = by_family(entry for entry in entries if view.cost(entry)).values()
     if any(len(efficient(members, view.cost, view.error)) < len(members) for members in paid):
-        key["beaten within its family"] = Line2D([], [], color=colour, marker="o", **_BEATEN)
+        key["beaten in its family"] = Line2D([], [], color=colour, marker="o", **_BEATEN)
     if any(view.error(entry).margin for members in paid for entry in members):
         bar: Look = {"marker": "|", "markersize": 8, "markeredgewidth": 0.6, "linestyle": "none"}
         key["95 % interval"] = Line2D([], [], color=colour, **bar)

@@ -14,6 +14,7 @@ from running import line, mesh_delays, run_in, simulate, write_wide
 import distkkf
 from distkkf.cli import main
 from distkkf.report.ranks import phases_chart, speed_up_chart, speed_up_lines
+from distkkf.report.sweep_charts import sweep_charts
 from distkkf.results.side_by_side import side_by_side
 from distkkf.results.sweep_plan import load_sweep
 
@@ -149,3 +150,11 @@ def test_bad_input_is_refused_and_nothing_is_lost(tmp_path, capsys):
         assert report(*words) == 2
         assert cause in capsys.readouterr().err
     assert before == {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()}
+
+
+def test_what_a_setting_changes_is_not_put_down_to_the_ranks(tmp_path):
+    admm = saved(tmp_path / "admm")
+    tree = as_if_on(saved(tmp_path / "tree", consensus__protocol="tree"), ranks=2, wall_s=1)
+    charts = {chart.name: chart for chart in sweep_charts(side_by_side([admm, tree]))}
+    assert "sweep-ranks" not in charts
+    assert "also differ in ranks, backend" in charts["sweep-costs"].caption

@@ -39,7 +39,10 @@ def longest_wait(rows):
 
 def stall_line(**settings):
     result = simulate(line(2, 3), slots=2, output__message_slots=[1], **settings)
-    return dict(verdict(result))["Stall"]
+    lines = dict(verdict(result))
+    text = lines.get("Stall") or lines["Logged"]
+    assert ("Stall" in lines) == ("stall" in text)
+    return text
 
 
 @pytest.mark.slow
@@ -155,3 +158,11 @@ def test_an_epidemics_stall_runs_through_the_repeats_to_one_neighbour(seed):
     assert copies["attempt"].tolist() == list(range(1, len(copies) + 1))
     assert len(set(copies[["source", "target"]].tolist())) == 1
     assert (copies["drop_cause"] > 0).tolist() == [True] * (len(copies) - 1) + [False]
+
+
+@pytest.mark.parametrize("setting", [{"consensus.protocol": "tree"}, {"scheme.name": "epidemic"}])
+@pytest.mark.slow
+def test_a_scheme_with_no_rounds_on_record_has_its_replay(setting, tmp_path):
+    words = flags(setting | {"slots": 1, "output.message_slots": "[0]"})
+    assert main(["run", *words, "--out", str(tmp_path)]) == 0
+    assert '<figure id="replay">' in (tmp_path / "report.html").read_text(encoding="utf-8")

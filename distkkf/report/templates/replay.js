@@ -110,7 +110,7 @@ function drawMessages(now) {
     const cross = add(moving, "path", { class: isRecent ? "drop recent" : "drop", d });
     add(cross, "title", {}, `${link}: ${count} dropped by ${data.causes[cause[row]]}`);
   }
-  status.textContent = `round ${latestRound} · ${underWay} under way · ${dropped} dropped so far`;
+  status.textContent = `latest round ${latestRound} · ${underWay} under way · ${dropped} dropped so far`;
 }
 
 function drawAgents(now) {
