@@ -82,6 +82,7 @@ def test_an_unusable_folder_is_found_before_the_work(tmp_path, capsys):
     assert "cannot write the output here" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_earlier_output_is_replaced_only_when_asked():
     for arguments in ["run", "--out", "out", *QUICK], ["init"]:
         assert [main(arguments), main(arguments), main([*arguments, "--overwrite"])] == [0, 2, 0]
@@ -117,6 +118,7 @@ def test_a_stored_model_gives_the_same_run_and_its_training_slots_are_not_scored
 
 
 @pytest.mark.parametrize("name", ["abilene", "overhead", "faults"])
+@pytest.mark.slow
 def test_shipped_scenarios_run(name):
     assert main(["run", str(ROOT / "scenarios" / f"{name}.toml"), *QUICK]) == 0
 

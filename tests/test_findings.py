@@ -80,6 +80,7 @@ def results(folder, *cases):
     return [file.read_text() for file in files.values()]
 
 
+@pytest.mark.slow
 def test_a_result_is_reused_only_for_the_same_settings_and_input(tmp_path):
     (trace := tmp_path / "delays.csv").write_text("1")
     [first] = results(tmp_path, {"seed": 1, "file": trace})
@@ -96,6 +97,7 @@ def test_runs_that_finished_before_a_worker_died_are_kept(tmp_path):
     assert [file.read_text()] == results(tmp_path, {"seed": 1})
 
 
+@pytest.mark.slow
 def test_results_of_other_code_are_neither_reused_nor_kept(tmp_path, monkeypatch):
     results(tmp_path, {"seed": 1})
     with monkeypatch.context() as patch:

@@ -16,6 +16,7 @@ FILE = ROOT / "tests" / "released" / "pinned.npz"
 PINS = pinned.read(FILE)
 
 
+@pytest.mark.slow
 def test_the_accepted_combinations_are_the_pinned_ones():
     accepted = set()
     for name, settings in pinned.combinations():

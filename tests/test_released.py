@@ -38,6 +38,7 @@ def test_a_released_scheme_gives_what_it_gave_then(name, options, nmspe, wire_by
     assert (summary["traffic"]["wire_bytes"], summary["warnings"]) == (wire_bytes, [])
 
 
+@pytest.mark.slow
 def test_a_scheme_that_sets_attributes_of_an_earlier_release_still_runs():
     class Old(distkkf.Scheme):
         shares_state = reports_holdings = uses_timers = False
@@ -71,6 +72,7 @@ def test_a_stored_result_has_a_report_and_can_be_saved_again(tmp_path):
     assert "admm on d in float64" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_protocol_may_still_say_that_it_is_not_exact():
     class Idle(distkkf.Protocol):
         exact = False

@@ -46,6 +46,7 @@ def test_the_pick_is_the_cheapest_that_passes_on_every_seed(passes, expected):
 
 
 @pytest.mark.parametrize("encoding", ["float64", "coded"])
+@pytest.mark.slow
 def test_the_collecting_centre_is_the_centralized_filter_for_one_message_an_agent(encoding):
     name = f"{centre.COLLECTING}:Collecting"
     keys = {"consensus.neighbours": "star", "consensus.encoding": encoding}
@@ -59,6 +60,7 @@ def test_the_collecting_centre_is_the_centralized_filter_for_one_message_an_agen
     assert result.slots["messages"].tolist() == list(map(len, senders))
 
 
+@pytest.mark.slow
 def test_a_source_alone_is_scored_on_its_own_unprobed_paths():
     settings = {"slots": 4}
     result = distkkf.run(distkkf.load_scenario(None, settings))

@@ -26,6 +26,7 @@ def plug_in(tmp_path):
     return file
 
 
+@pytest.mark.slow
 def test_the_textbook_admm_gets_the_built_ins_bytes_and_deviation(plug_in):
     built_in = simulate(**SHARED, consensus__relaxation=0.5).summary
     textbook = simulate(**SHARED, consensus__protocol=f"{plug_in}:Textbook").summary
@@ -35,6 +36,7 @@ def test_the_textbook_admm_gets_the_built_ins_bytes_and_deviation(plug_in):
     assert textbook["max_deviation_ms"] == pytest.approx(built_in["max_deviation_ms"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_censoring_saves_messages(plug_in):
     plain = simulate(**SHARED, consensus__protocol=f"{plug_in}:Textbook").summary
     censored = simulate(**SHARED, consensus__protocol=f"{plug_in}:Censored").summary

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distkkf.estimation.filter.model import Model
-from distkkf.support.arrays import Floats
+from distkkf.support.arrays import Floats, Ints
 
 # The median comes from a histogram. A bin is a float32 without its last ten bits, and so 0.012 %
 # wide. The first bin holds all below 2⁻³⁰ ms, and counts as zero.
@@ -26,7 +26,7 @@ class Errors:
         self._sizes_ms = 0.0
         self._scored = 0.0  # values of unmeasured paths
         self._known = 0.0  # those, and the measured ones
-        self._weights = np.zeros(_LAST_BIN - _FIRST_BIN + 1)
+        self._weights = np.zeros(0)  # by bin, once there are enough errors: a short run needs none
         self._unbinned_ms = bytearray()
         self._unbinned_weight = 1.0
 
@@ -42,8 +42,7 @@ class Errors:
         sizes_ms = np.abs(errors_ms)
         self._sizes_ms += weight * float(sizes_ms.sum())
         if weight != self._unbinned_weight or len(self._unbinned_ms) > _BATCH_BYTES:
-            self._add_unbinned_to(self._weights)
-            self._unbinned_ms = bytearray()
+            self._bin()
             self._unbinned_weight = weight
         self._unbinned_ms += sizes_ms.tobytes()
 
@@ -56,18 +55,27 @@ class Errors:
             "nmspe_all_paths": _ratio(self._squares_ms2, self._known),
         }
 
-    def _add_unbinned_to(self, weights: Floats) -> None:
+    def _bin(self) -> None:
+        if self._unbinned_ms and not len(self._weights):
+            self._weights = np.zeros(_LAST_BIN - _FIRST_BIN + 1)
+        np.add.at(self._weights, self._bins_of_unbinned(), self._unbinned_weight)
+        self._unbinned_ms = bytearray()
+
+    def _bins_of_unbinned(self) -> Ints:
         sizes_ms = np.fmin(np.frombuffer(self._unbinned_ms) / self._scale_ms, _LARGEST_MS)
         bins = sizes_ms.astype(np.float32).view(np.int32) >> _DROPPED_BITS
-        np.add.at(weights, np.maximum(bins - _FIRST_BIN, 0), self._unbinned_weight)
+        return np.maximum(bins - _FIRST_BIN, 0)
 
     def _median_ms(self) -> float:
-        weights = self._weights.copy()  # a checkpoint may be viewing them
-        self._add_unbinned_to(weights)
-        used = np.flatnonzero(weights > 0)
+        """It changes nothing, since a checkpoint may be viewing the weights."""
+        filled = np.flatnonzero(self._weights > 0)
+        fresh = self._bins_of_unbinned()
+        used, places = np.unique(np.concatenate([filled, fresh]), return_inverse=True)
+        fresh_weights = np.full(len(fresh), self._unbinned_weight)
+        weights = np.bincount(places, np.concatenate([self._weights[filled], fresh_weights]))
         if not len(used):
             return math.nan
-        shares = np.cumsum(weights[used]) / weights[used].sum()
+        shares = np.cumsum(weights) / weights.sum()
         # The bins just below and just above the middle, which are mostly one and the same.
         middle = used[np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])]
         if middle[1] == _LAST_BIN - _FIRST_BIN:

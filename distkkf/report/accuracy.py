@@ -12,6 +12,7 @@ from distkkf.report.scales import count_along_x, finite, fit_scale
 from distkkf.report.style import (
     BLUE,
     COLOURS,
+    FURTHER_COLOURS,
     INK,
     SKY,
     Chart,
@@ -32,7 +33,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "distributed": {"color": BLUE, "linewidth": 2.4, "alpha": 0.6, "zorder": 3},
     "centralized": {"color": INK, "linewidth": 0.8, "linestyle": "--", "zorder": 4},
 }
-_OTHER_COLOURS = [colour for colour in COLOURS if colour not in (BLUE, SKY, INK)]
+_OTHER_COLOURS = [each for each in COLOURS + FURTHER_COLOURS if each not in (BLUE, SKY, INK)]
 _QUANTILES = {0.0: "the least", 0.5: "the median", 0.9: "a large", 1.0: "the largest"}
 _Z_95 = 1.96
 

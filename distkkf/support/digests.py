@@ -1,6 +1,8 @@
 """Digests that tell whether a file, or distkkf itself, is still what it was."""
 
 import hashlib
+import os
+from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
@@ -28,12 +30,22 @@ def input_digest(path: Path) -> str | None:
 
 def code_digest() -> str:
     """Identify the package's source as it is now. The version number changes too seldom."""
-    found = ((file, file.stat()) for file in Path(__file__).parents[1].rglob("*.py"))
-    return _source_digest(frozenset((file, now.st_size, now.st_mtime_ns) for file, now in found))
+    return _source_digest(frozenset(_stamps(str(Path(__file__).parents[1]))))
+
+
+def _stamps(folder: str) -> Iterator[tuple[str, int, int]]:
+    """Yield each source file with its size and time. `Path.rglob` would slow a short run down."""
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.endswith(".py"):
+                now = entry.stat()
+                yield entry.path, now.st_size, now.st_mtime_ns
+            elif entry.name != "__pycache__" and entry.is_dir():
+                yield from _stamps(entry.path)
 
 
 @lru_cache(1)
-def _source_digest(stamps: frozenset[tuple[Path, int, int]]) -> str:
+def _source_digest(stamps: frozenset[tuple[str, int, int]]) -> str:
     """Every run asks, so the files are read again only if a size or a time has changed."""
-    digests = [file_digest(file) for file, _, _ in sorted(stamps)]
+    digests = [file_digest(file) for file in sorted(Path(name) for name, _, _ in stamps)]
     return hashlib.sha256(repr(digests).encode()).hexdigest()[:12]

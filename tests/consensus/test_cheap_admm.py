@@ -153,6 +153,7 @@ def test_a_sweep_with_a_step_of_the_users_is_not_judged():
     + [{"consensus.asynchronous": True}, {"consensus.warm_start": False}],
     ids=str,
 )
+@pytest.mark.slow
 def test_coded_messages_meet_the_tolerance_in_fewer_bytes(settings):
     graph = line(1, 2, 1, 3)
     plain, coded = (simulate(graph, delays__gaps=0.2, **settings | more) for more in ({}, CODED))
@@ -160,6 +161,7 @@ def test_coded_messages_meet_the_tolerance_in_fewer_bytes(settings):
     assert coded.slots["payload_bytes"].sum() < 0.8 * plain.slots["payload_bytes"].sum()
 
 
+@pytest.mark.slow
 def test_agents_do_not_vouch_for_a_tolerance_that_their_step_cannot_give():
     result = simulate(consensus__precision_ms=1e-3, slots=2, **CODED)
     assert result.summary["availability"] == 0

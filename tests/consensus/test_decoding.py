@@ -24,6 +24,7 @@ def test_it_is_exact_in_as_many_rounds_as_abilene_is_wide(protocol, payload):
 @pytest.mark.parametrize(
     "topology", ["sndlib/geant", pytest.param("sndlib/germany50", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_it_takes_at_most_half_the_rounds(topology):
     plain, decoded = (
         simulate(network__topology=topology, slots=2, **more) for more in ({}, DECODE)
@@ -89,6 +90,7 @@ def test_where_d_hides_some_measurements_the_error_still_falls_with_the_rounds()
     assert distances_ms(runs[-1]).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_faults():
     faults = [{"kind": "crash", "node": "Denver", "from_slot": 1, "until_slot": 3}]
     assert np.nanmax(distances_ms(simulate(faults=faults, links__loss=0.2, **DECODE))) <= 1e-6

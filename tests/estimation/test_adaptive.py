@@ -71,6 +71,7 @@ def test_the_picks_are_as_many_distinct_allowed_paths_as_there_can_be(count, all
     assert fair[paths].sum() == fair.sum() == np.ceil(len(paths) / 4)
 
 
+@pytest.mark.slow
 def test_paths_that_grow_rough_get_the_probes_and_the_error_falls():
     delays_ms, rough = calm_ms(400), [4, 13, 22]
     delays_ms[100:, rough] += np.random.default_rng(0).normal(0, 3, (300, 3)).cumsum(axis=0)
@@ -88,6 +89,7 @@ def test_paths_that_grow_rough_get_the_probes_and_the_error_falls():
     assert counts.min() >= 300 * 2 // PATHS
 
 
+@pytest.mark.slow
 def test_a_silent_path_wastes_few_probes_and_is_found_again():
     delays_ms = calm_ms(1000)
     delays_ms[:700, 5] = np.nan

@@ -218,7 +218,7 @@ def test_a_lost_probe_costs_only_its_own_value_and_copies_are_independent():
 
 def test_a_singular_innovation_covariance_is_reported_and_not_patched():
     model = link_model(ROUTING, gamma=1, eta=1, m0=1e12, sigma2=1e-12)
-    with pytest.raises(RunError, match=r"noise \(model\.sigma2\)"):
+    with pytest.raises(RunError, match=r"noise \(model\.sigma2, "):
         Step.after(model, model.initial_covariance, np.arange(PATHS))
 
 

@@ -86,6 +86,7 @@ def test_a_newcomer_gives_way_to_hosts_that_are_sure_of_their_places():
     assert moves_ms[settled].mean() < 0.1 * moves_ms[new].mean()
 
 
+@pytest.mark.slow
 def test_factorisation_sees_what_a_slots_own_probes_say_of_its_hosts():
     """The past says nothing of this noise, so a contest on the past alone would ignore it."""
     noise_ms = np.random.default_rng(0).normal(0, 5, (60, HOSTS))
@@ -94,6 +95,7 @@ def test_factorisation_sees_what_a_slots_own_probes_say_of_its_hosts():
     assert np.mean(errors_ms[40:] ** 2) < 0.5 * 5**2
 
 
+@pytest.mark.slow
 def test_factorisation_completes_an_asymmetric_matrix_of_low_rank():
     left, right = np.random.default_rng(0).uniform(1, 6, (2, HOSTS, 2))
     delays_ms = (left @ right.T)[SOURCES, TARGETS]

@@ -160,6 +160,7 @@ def test_with_nothing_to_learn_the_lowest_indices_win(shortlist):
     assert list(greedy_nodes(model, model.initial_covariance, OWNER, 2)) == [0, 1]
 
 
+@pytest.mark.slow
 def test_memory_on_links_grows_with_neither_paths_squared_nor_paths_times_probes():
     paths, count = 50_000, 200
     routing = csr_array(np.random.default_rng(0).random((paths, 100)) < 0.05, dtype=float)

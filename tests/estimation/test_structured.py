@@ -59,6 +59,7 @@ def test_many_routes_keep_their_digits_where_the_links_are_nearly_all_that_varie
     assert_allclose(factored.precisions, (1 - 1 / (count + own)) / own, 1e-12)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_pass_for_a_route_that_is_independent_of_the_others():
     # Each route leaves by one of two links and arrives by one of two more: 4 links, but rank 3.
     random = np.random.default_rng(0)

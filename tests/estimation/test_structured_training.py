@@ -72,6 +72,7 @@ def test_it_comes_near_the_true_model_and_its_intervals_hold():
     assert 0.93 < coverage < 0.97
 
 
+@pytest.mark.slow
 def test_a_noisy_source_is_learnt_also_for_its_paths_that_were_never_probed():
     routing, ends = star(12)
     sizes_ms = np.where(ends[0] == 3, 5.0, 1.0)
@@ -137,6 +138,7 @@ def test_links_are_distinct_and_the_most_shared_of_very_many():
     assert sorted(users)[:-1] == sorted(many.sum(axis=0))[1 - len(users) :]
 
 
+@pytest.mark.slow
 def test_it_does_not_depend_on_the_unit():
     routing, ends = star(6)
     training_ms = probed_ms(trace_ms(30), 15)

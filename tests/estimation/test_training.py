@@ -256,6 +256,7 @@ def test_awkward_training_gives_a_valid_model(fit, case):
     assert np.isfinite(accuracy(model, training_ms, trace_ms(20), "greedy", count=25)).all()
 
 
+@pytest.mark.slow
 def test_auto_predicts_paths_never_measured_from_their_links():
     training_ms = trace_ms(100, gamma=0.01, eta=0)
     training_ms[:, ::7] = np.nan

@@ -33,6 +33,7 @@ HARMLESS = [
 @pytest.mark.parametrize(
     ("stalls_in", "more", "ok"), [(0, {}, True), *((3, m, False) for m in HARMLESS)]
 )
+@pytest.mark.slow
 def test_a_lost_datagram_excuses_its_own_slot_and_no_later_one(stalls_in, more, ok):
     class Stalls(distkkf.Scheme):
         promise, delivery = "exact", "datagram"
@@ -86,6 +87,7 @@ def test_jitter_that_outlasts_the_timeout_does_excuse_it():
     assert result.summary["degraded"] > 0
 
 
+@pytest.mark.slow
 def test_a_run_with_no_right_prediction_is_not_within_the_tolerance():
     result = simulate(scheme__name="epidemic", scheme__deadline_ms=3)
     assert (result.summary["exact_share"], result.summary["within_tolerance"]) == (0, False)

@@ -51,6 +51,7 @@ def test_a_damped_model_with_no_topology_warns_that_it_has_no_mean():
     )
 
 
+@pytest.mark.slow
 def test_stand_in_latencies_come_from_training():
     settings = {"slots": 42, "model.fit": "paper", "consensus.protocol": "flood"}
     settings["consensus.payload"] = "measurements"
@@ -99,6 +100,7 @@ def test_a_part_of_the_training_slots_is_not_scored(first, model_file):
     assert "trained on the first" in " ".join(part["notes"])
 
 
+@pytest.mark.slow
 def test_training_slots_are_found_after_others_and_despite_an_edit(model_file):
     delays = np.vstack([DELAYS[:9] + 1, DELAYS])
     delays[20] += 5
@@ -195,6 +197,7 @@ def test_each_baseline_gets_every_measured_value():
         assert result.summary["nmspe"][name] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_sparse_file_warns_and_the_policy_all_takes_every_value():
     sparse = np.where(np.random.default_rng(1).random(DELAYS.shape) < 0.8, np.nan, DELAYS)
     [warning] = simulate(None, sparse, PATHS, slots=44).summary["warnings"]

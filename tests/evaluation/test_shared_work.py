@@ -105,6 +105,7 @@ def test_a_run_that_needs_every_covariance_does_not_hold_on_to_them():
     assert held[1] <= held[0]
 
 
+@pytest.mark.slow
 def test_a_run_that_departs_from_a_trace_midway_catches_up():
     """The same seed and plan of probes, but other delays from slot 25 on."""
     delays = np.random.default_rng(1).uniform(1, 9, (30, 12))

@@ -105,10 +105,12 @@ def test_a_diverged_run_says_so_and_gives_the_agents_own_error(tmp_path, capsys)
     assert "centralized" in lines["Intervals"]
 
 
+@pytest.mark.slow
 def test_one_cold_round_is_poor_but_has_not_diverged():
     assert simulate(slots=60, consensus__rounds=1).ok
 
 
+@pytest.mark.slow
 def test_a_prediction_that_is_not_a_number_has_no_score(tmp_path, capsys):
     def spoilt(self, task):
         return distkkf.Agreement((yield from exact_sum(self, task)) * np.nan, rounds=1)
@@ -166,6 +168,7 @@ def test_a_deadlock_is_named_although_messages_are_lost_too(loss):
     assert "in slot 0, deadlock: 'a' waits for 'c'" in result.summary["failure"]
 
 
+@pytest.mark.slow
 def test_a_flag_does_not_excuse_a_prediction_that_is_wrong_for_its_own_side():
     def wrong_in_a_pair(self, task):
         total = yield from exact_sum(self, task)

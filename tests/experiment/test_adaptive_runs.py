@@ -21,6 +21,7 @@ def test_agents_probe_their_budget_and_equal_filterpy_on_what_they_probed(protoc
     assert result.summary["traffic"]["control_bytes"] == 0
 
 
+@pytest.mark.slow
 def test_picks_follow_earlier_measured_values_and_no_others():
     paths, delays = mesh_delays(30)
     settings = ADAPTIVE | {"slots": 30, "probing.paths": 4}

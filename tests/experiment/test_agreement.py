@@ -77,6 +77,7 @@ def test_a_missed_tolerance_fails_the_run():
     assert result.summary["availability"] == 0
 
 
+@pytest.mark.slow
 def test_the_observer_catches_an_agent_that_is_wrong(monkeypatch):
     begin = Host.begin
     monkeypatch.setattr(Host, "begin", lambda self, slot, ms: begin(self, slot, ms + 1e-4))
@@ -96,6 +97,7 @@ def test_agents_detect_that_they_chose_different_probes(protocol, monkeypatch):
         simulate(consensus__share_steps=False, consensus__protocol=protocol)
 
 
+@pytest.mark.slow
 def test_agents_see_only_the_measured_values():
     settings = {"network.topology": "topozoo/Abilene"}
     first = simulate(**settings).arrays
@@ -114,6 +116,7 @@ def test_sharing_steps_changes_nothing(faults):
     assert shared.summary["traffic"] == apart.summary["traffic"]
 
 
+@pytest.mark.slow
 def test_the_filter_on_links_equals_the_filter_on_paths():
     on_links, on_paths = simulate(), simulate(model__form="paths")
     assert (on_links.summary["filter_size"], on_paths.summary["filter_size"]) == (28, 110)
@@ -121,6 +124,7 @@ def test_the_filter_on_links_equals_the_filter_on_paths():
         np.testing.assert_allclose(on_links.arrays[name], on_paths.arrays[name], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_protocol_and_faults_change_neither_delays_nor_probes():
     first, second = simulate(), simulate(consensus__protocol="flood", links__loss=0.2)
     for name in "truth", "measured", "reference":

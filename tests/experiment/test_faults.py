@@ -52,6 +52,7 @@ def test_every_protocol_survives_a_hostile_link(protocol):
     assert distances_ms(result).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_full_queues_drop_messages():
     settings = {"links.bandwidth_mbps": 1, "consensus.protocol": "flood"}
     tight, roomy = (simulate(links__queue_bytes=size, **settings) for size in (1000, 10**6))
@@ -97,6 +98,7 @@ def test_the_router_of_a_crashed_agent_still_forwards():
     assert np.nanmax(distances_ms(result)) <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_cut_link_is_routed_around():
     result = simulate(faults=[{"kind": "cut", "link": ["Denver", "Kansas City"], "from_slot": 2}])
     nodes = result.arrays["nodes"][result.arrays["links"]]

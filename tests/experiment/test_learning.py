@@ -60,6 +60,7 @@ def test_agents_predict_as_a_filter_that_is_fitted_to_the_latest_slots(name):
     assert (result.ok, result.summary["warnings"]) == (True, [])
 
 
+@pytest.mark.slow
 def test_training_in_the_network_ends_where_central_training_does_and_is_counted_apart():
     central = simulate(GRAPH, **BASE | TREE, output__forecast_slots=2)
     agents = simulate(GRAPH, **BASE | TREE, output__forecast_slots=2, model__training="agents")
@@ -109,6 +110,7 @@ def test_what_a_crashed_agent_measured_under_averaging_is_lost_to_the_next_fits(
     assert np.nanmax(np.abs(result.arrays["predicted"][24:] - by_hand(result, known_ms))) < 1e-6
 
 
+@pytest.mark.slow
 def test_with_no_majority_nobody_fits_and_all_flag_until_there_is_one():
     down = [{"kind": "crash", "node": node, "from_slot": 23, "until_slot": 26} for node in "abc"]
     result = simulate(GRAPH, **LEARNING | TREE, faults=down)

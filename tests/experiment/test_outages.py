@@ -95,6 +95,7 @@ def test_a_minority_finds_the_others_when_its_own_neighbours_are_down():
     assert result.slots["agents_degraded"].tolist() == [1, 1, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_an_agent_that_is_given_up_after_it_has_its_sum_does_not_fail_the_run():
     hasty = {"consensus.retries": 2, "consensus.timeout_ms": 1, "links.loss": 0.15}
     result = simulate(line(1, 1, 1, 1), slots=60, probing__policy="all", **TREE, **hasty)
@@ -144,6 +145,7 @@ def test_a_tree_goes_around_a_link_that_is_the_slow_way():
     assert simulate(graph, **TREE).summary["agree_ms_max"] == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_first_retry_waits_for_the_link_that_the_message_takes():
     graph = line(1, 1)
     graph.add_edge("a", "c", latency_ms=30)

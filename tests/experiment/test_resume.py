@@ -176,6 +176,7 @@ def test_changed_input_is_refused_and_loses_nothing(own_delays, stop, capsys, tm
     assert run(out, own_delays | {"delays.file": moved}, "--resume") == 0
 
 
+@pytest.mark.slow
 def test_a_results_own_scenario_resumes_it(own_delays, stop, tmp_path):
     stop(out := tmp_path / "a", own_delays, after=30)
     assert main(["run", str(out / "scenario.toml"), "--out", str(out), "--resume"]) == 0

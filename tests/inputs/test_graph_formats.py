@@ -111,6 +111,7 @@ def test_rocketfuels_weights_do_not_pass_for_latencies(write):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_a_mutated_sample_is_read_or_refused(write, name):
     random, outcomes = Random(1), set()
     pieces = ["", "\n", " ", "(", ")", "#", "-", "nan", "inf", "1e999", "9" * 5000, "EDGES 0", "²"]

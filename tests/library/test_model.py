@@ -105,6 +105,7 @@ def test_greedy_picks_on_a_real_matrix_are_those_of_brute_force():
     assert greedy_paths(model, model.initial_covariance, 6).tolist() == picks
 
 
+@pytest.mark.slow
 def test_drawn_values_have_the_models_moments():
     arrays = general_arrays()
     model = Model(**arrays)

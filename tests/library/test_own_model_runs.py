@@ -233,6 +233,7 @@ def test_a_graphs_own_nodes_serve_as_owners():
     assert result.arrays["paths"].tolist() == list("012345")
 
 
+@pytest.mark.slow
 def test_a_results_model_repeats_its_run_and_keeps_its_training_unscored(tmp_path):
     paths, delays = mesh_delays(50)
     settings = {"slots": 50, "consensus.protocol": "tree"}
@@ -246,6 +247,7 @@ def test_a_results_model_repeats_its_run_and_keeps_its_training_unscored(tmp_pat
     assert_array_equal(from_file.arrays["predicted"], fitted.arrays["predicted"])
 
 
+@pytest.mark.slow
 def test_a_stored_result_has_its_model(tmp_path):
     run(GENERAL).save(tmp_path)
     assert_array_equal(distkkf.load_result(tmp_path).model.transition, GENERAL["transition"])
@@ -444,6 +446,7 @@ def test_keys_that_the_model_replaces_are_not_ignored_in_silence():
     assert {text.split()[0] for text in warnings["warnings"]} == {f"model.{key}" for key in keys}
 
 
+@pytest.mark.slow
 def test_neighbours_as_an_object_equal_their_file(tmp_path):
     pairs = [(SENSORS[0], sensor) for sensor in SENSORS[1:]]
     (tmp_path / "star.csv").write_text("source,target\n" + "\n".join(map(",".join, pairs)))

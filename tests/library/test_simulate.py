@@ -71,6 +71,7 @@ def test_the_slots_are_the_runs_exactly(settings):
                 assert_array_equal(agent.state.delays_ms(), agent.predicted_ms)
 
 
+@pytest.mark.slow
 def test_it_takes_the_objects_that_run_does():
     objects = {"model": distkkf.Model(**general_arrays()), "graph": sensor_graph()}
     result = distkkf.run(scenario(output__array_budget_mb=1e-6), **objects)
@@ -158,6 +159,7 @@ def process_state():
     return threads, signal.getsignal(signal.SIGINT), threading.active_count(), gc.isenabled()
 
 
+@pytest.mark.slow
 def test_between_slots_and_after_leaving_the_process_is_as_it_was(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with threadpool_limits(2):
@@ -175,6 +177,7 @@ def test_between_slots_and_after_leaving_the_process_is_as_it_was(tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_two_runs_can_be_stepped_in_turn():
     scenarios = [scenario(seed=seed, slots=4, links__loss=0.1) for seed in (1, 2)]
     pairs = list(zip(*(distkkf.simulate(each, graph=GRAPH) for each in scenarios), strict=True))

@@ -109,17 +109,20 @@ def test_just_after_its_links_step_only_a_far_larger_one_of_a_path_is_news(own_m
     assert [alarm.link for alarm in alarms(fitted, change_ms)] == ["b>c", *told]
 
 
+@pytest.mark.slow
 def test_links_that_no_route_tells_apart_are_named_together(tmp_path):
     routes = {pair: " ".join(links_of(*pair)).replace("b>c", "b>x x>c").split() for pair in PAIRS}
     [alarm] = alarms(fitted_on(estimator(tmp_path, routes)), 3 * crossing("b>c"))
     assert alarm.link == "b>x or x>c"
 
 
+@pytest.mark.slow
 def test_with_only_hosts_a_host_is_named():
     [alarm] = alarms(fitted_on(distkkf.Estimator()), 3 * crossing("c>d"))
     assert (alarm.link, round(alarm.change_ms)) == ("paths to d", 3)
 
 
+@pytest.mark.slow
 def test_a_step_is_found_across_calls_as_in_one(fitted, tmp_path):
     delays_ms, found = TRUTH_MS.copy(), []
     delays_ms[90:] += 2 * crossing("b>c")

@@ -34,6 +34,7 @@ def at_once(tmp_path_factory):
     return in_calls(tmp_path_factory.mktemp("at-once"), [ROWS])
 
 
+@pytest.mark.slow
 def test_every_path_has_a_row_in_every_slot(at_once):
     rows = list(at_once[0].values())
     assert list(rows[0]) == [
@@ -70,6 +71,7 @@ def test_several_calls_equal_one(pieces, at_once, tmp_path, capsys):
     assert "too late" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_job_that_starts_from_nothing_catches_up_in_its_twentieth_slot(tmp_path, capsys):
     settings = {"network.routes": write_routes(tmp_path), "delays.bin_s": SLOT_S}
     pieces = [ROWS[:6], ROWS[6:12], ROWS[12:117], ROWS[117:120], ROWS[120:150]]
@@ -82,6 +84,7 @@ def test_a_job_that_starts_from_nothing_catches_up_in_its_twentieth_slot(tmp_pat
     assert np.abs(second - TRUTH_MS[1]).mean() < 3  # of delays from 10 to 50 ms
 
 
+@pytest.mark.slow
 def test_jittered_times_keep_the_first_calls_slots(tmp_path):
     jitter_s = np.random.default_rng(1).uniform(0, 20, 25 * 12)
     rows = [(row[0] + s, *row[1:]) for row, s in zip(rows_of(TRUTH_MS[:25]), jitter_s, strict=True)]
@@ -136,6 +139,7 @@ def test_a_long_gap_is_passed_at_once_to_the_same_effect(at_once, tmp_path, monk
         np.testing.assert_allclose([float(row[name]) for row in rows.values()], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_path_is_taken_in(tmp_path, capsys):
     known = [row for row in ROWS[:180] if row[1:3] != ("b", "c")]
     assert len(predict(tmp_path, known)) == 30 * 11
@@ -145,6 +149,7 @@ def test_a_new_path_is_taken_in(tmp_path, capsys):
     np.testing.assert_allclose(last_ms, TRUTH_MS[39], atol=0.4)
 
 
+@pytest.mark.slow
 def test_the_state_keeps_its_topology_and_reports_a_path_that_is_off_it(tmp_path, capsys):
     edges = [("a", "b", 1), ("b", "c", 1), ("c", "d", 1)]
     topology = write_rows(tmp_path / "links.csv", edges, ("source", "target", "latency_ms"))
@@ -158,6 +163,7 @@ def test_the_state_keeps_its_topology_and_reports_a_path_that_is_off_it(tmp_path
     assert float(rows[2]["delay_ms"]) == pytest.approx(TRUTH_MS[30, 2], abs=1)
 
 
+@pytest.mark.slow
 def test_routes_that_come_later_are_used(tmp_path, capsys):
     predict(tmp_path, ROWS[:180])
     later_ms = TRUTH_MS[30:36] + 5 * np.array([a < "c" <= b for a, b in PAIRS])

@@ -120,6 +120,7 @@ def test_times_go_on_from_the_last(tmp_path):
     assert [timed.estimates()[path].measured_ms for path in ("a->b", "b->a")] == [10, 12]
 
 
+@pytest.mark.slow
 def test_later_slots_change_no_estimate_after_the_twentieth(tmp_path, after_30_slots):
     changed = WIDE.copy()
     changed[30:] *= 3

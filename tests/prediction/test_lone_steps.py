@@ -69,6 +69,7 @@ def test_after_two_timeouts_the_next_true_probe_is_believed(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_timeout_does_not_hold_back_links_that_drift(tmp_path):
     drift_ms = 0.05 * np.arange(-30, 30).clip(0)[:, None] * ROUTING[:, LINKS.index("b>c")]
     delays_ms = PROBED_MS[:60] + drift_ms

@@ -58,6 +58,7 @@ def test_the_page_leads_with_the_change_and_keeps_names_as_text(tmp_path):
     assert not (tmp_path / "out/report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_stated_accuracy_is_that_of_the_unprobed_paths():
     delays_ms = truth_ms(240)
     probed = probed_ms(delays_ms, 8)
@@ -72,6 +73,7 @@ def test_the_stated_accuracy_is_that_of_the_unprobed_paths():
     assert 93 < held < 97
 
 
+@pytest.mark.slow
 def test_on_spiky_paths_that_share_nothing_the_typical_delay_is_advised_and_drawn(tmp_path):
     random, names = np.random.default_rng(1), [f"p{k}->t{k}" for k in range(6)]
     delays_ms = 50 + random.normal(0, 0.1, (200, 6)) + 10 * (random.random((200, 6)) < 0.1)

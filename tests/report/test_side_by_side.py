@@ -87,6 +87,7 @@ def test_input_files_are_compared_by_their_content(tmp_path):
     assert len(side_by_side([first, changed]).grid.axes["delays.file"]) == 2
 
 
+@pytest.mark.slow
 def test_the_speed_up_is_between_runs_that_differ_only_in_ranks(tmp_path):
     times = [(1, 60), (2, 30), (2, 50), (4, 20)]
     folders = [as_if_on(saved(tmp_path / str(at)), *pair) for at, pair in enumerate(times)]

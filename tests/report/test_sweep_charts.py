@@ -109,6 +109,7 @@ def test_series_all_look_different():
     assert len(looks) == len(list(product(*axes.values())))
 
 
+@pytest.mark.slow
 def test_the_page_tells_of_unfinished_cells_and_keeps_names_as_text(tmp_path):
     sweep = made_up({"consensus.centre": ["<b>$\\x{$", "東京", "c"]})
     sweep.outcomes[0], sweep.outcomes[-3:] = Outcome.failure("<i>broke"), [PENDING] * 3

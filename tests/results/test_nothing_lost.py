@@ -148,6 +148,7 @@ def test_saving_from_python_spares_the_inputs():
         simulate().save(mine("other/scenario.toml").parent, overwrite=True)
 
 
+@pytest.mark.slow
 def test_a_failed_write_leaves_the_earlier_result_whole(monkeypatch):
     simulate(slots=2).save("out")
     monkeypatch.setattr(np, "savez", lambda *_, **__: 1 / 0)
@@ -187,6 +188,7 @@ def test_a_result_of_python_input_does_not_rerun_on_other_input(graph, delays, c
     )
 
 
+@pytest.mark.slow
 def test_a_result_repeats_after_a_move_with_its_inputs_and_not_after_they_change(capsys):
     Path("here").mkdir()
     Path("here/net").write_text("source,target,latency_ms\na,b,1\nb,c,2\nc,d,3\n")

@@ -53,6 +53,7 @@ def test_wavelets_are_scored_on_request():
     assert nmspe["wavelets"] > 0 and nmspe["wavelets5"] > 0
 
 
+@pytest.mark.slow
 def test_a_link_covariance_shapes_the_delays_and_the_filter(tmp_path):
     file = tmp_path / "links.csv"
     file.write_text("link_a,link_b,covariance\na>b,b>a,0.99\n")
@@ -73,6 +74,7 @@ def test_traffic_adds_up_by_slot_agent_and_link():
     assert [result.summary["traffic"][name] for name in names] == by_slot.sum(axis=0).tolist()
 
 
+@pytest.mark.slow
 def test_arrays_are_thinned_to_the_budget_but_every_slot_is_scored():
     settings = {"slots": 30, "consensus.protocol": "tree"}
     whole, thin = simulate(**settings), simulate(output__array_budget_mb=0.1, **settings)

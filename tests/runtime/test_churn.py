@@ -14,6 +14,7 @@ def states(link=0, seed=1, times_ms=TIMES_MS, for_ms=0.0):
     return np.array([churn.is_down(link, time_ms, for_ms) for time_ms in times_ms.tolist()])
 
 
+@pytest.mark.slow
 def test_outages_have_the_share_and_the_length_that_were_set():
     down = states()
     assert down.mean() == pytest.approx(0.2, abs=0.015)

@@ -49,6 +49,7 @@ def test_no_unflagged_prediction_is_wrong(scheme, faults):
     assert unflagged.all() or "scheme.deadline_ms" in faults
 
 
+@pytest.mark.slow
 def test_a_quiet_tree_does_not_take_a_late_start_for_silence():
     calm = {"model.gamma": 0.001, "model.eta": 0.001, "consensus.step": 6.0, "slots": 15}
     tree, quiet = (

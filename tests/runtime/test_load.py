@@ -26,6 +26,7 @@ def every_packet(times_ms, ours_ms, load, random):
 
 
 @pytest.mark.parametrize("load", [0.3, 0.8])
+@pytest.mark.slow
 def test_a_lone_message_waits_as_pollaczek_and_khinchine_say(load):
     sends = [(5000 * k, 0, [1], 122) for k in range(4000)]
     waits_ms = transit_ms(line(1), sends, links__load=load, links__bandwidth_mbps=MBPS) - 1.1
@@ -52,6 +53,7 @@ def test_messages_in_close_succession_wait_as_among_simulated_packets(gap_ms, ou
     assert np.std(waits_ms) == pytest.approx(true_ms.std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_other_packets_get_between_those_of_a_long_message_at_each_router():
     packets, hops, load = 9, 4, 0.5
     sends = [(500.0 * k, 0, [hops], packets * ROOM_BYTES) for k in range(1, 1501)]
@@ -118,6 +120,7 @@ def test_other_traffic_fills_a_short_queue():
     assert result.summary["traffic"]["dropped"] / 2000 == pytest.approx(blocked, abs=0.02)
 
 
+@pytest.mark.slow
 def test_agents_that_go_by_silence_allow_for_the_wait():
     settings = {"consensus.protocol": "quiet-tree", "consensus.payload": "innovations"}
     loaded = simulate(**settings, slots=30, links__load=0.9, links__bandwidth_mbps=1)

@@ -13,6 +13,7 @@ from distkkf.scenario.schema import LinkSettings
 
 
 @pytest.mark.parametrize(("packets", "hops"), [(1, 1), (5, 1), (5, 3), (12, 2)])
+@pytest.mark.slow
 def test_a_message_is_lost_with_any_of_its_packets(packets, hops):
     sends = [(k, 0, [hops], packets * ROOM_BYTES) for k in range(2000)]
     times_ms = transit_ms(line(*[1] * hops), sends, links__packet_loss=0.03)
@@ -20,6 +21,7 @@ def test_a_message_is_lost_with_any_of_its_packets(packets, hops):
     assert np.isnan(times_ms).mean() == pytest.approx(expected, abs=3.5 * (expected / 2000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_it_adds_to_the_loss_of_messages_and_each_drop_names_its_link():
     graph = line_with(packet_loss=[0.1, None, None], loss=[None, None, 0.2])
     result = scripted(graph, [(k, 0, [3], 3 * ROOM_BYTES) for k in range(2000)])

@@ -73,6 +73,7 @@ distkkf.register_scheme("growing", Growing)
     [{}, {"loss": 0.3}, {"duplication": 0.3, "reordering": 0.3}, {"clock_skew_ms": 20}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_round_has_all_that_the_log_shows_before_the_next_rounds_values(links, seed):
     output = {"convergence_slots": [1], "message_slots": [1], "report": False}
     result = simulate(
@@ -108,6 +109,7 @@ def test_a_talk_that_starts_again_counts_its_rounds_anew_and_keeps_its_costs():
     np.testing.assert_allclose(last["deviation_ms"], ended_ms, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_deviations_are_those_of_admm_written_out():
     rho, alpha, rounds = 0.7, 0.8, 6
     consensus = {"rho": rho, "relaxation": alpha, "rounds": rounds, "payload": "measurements"}

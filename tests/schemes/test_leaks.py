@@ -151,6 +151,7 @@ def test_random_numbers_are_no_leak_even_if_the_values_decide_how_many_are_drawn
     assert run_node(estimate).summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_shared_constant_and_a_log_are_no_leak_and_the_check_leaves_no_mark(capfd):
     constants, log = {}, []
 
@@ -202,6 +203,7 @@ class HoldsItself:
 HoldsItself.one = HoldsItself()
 
 
+@pytest.mark.slow
 def test_constants_and_a_global_that_only_shares_an_attributes_name_are_no_shared_state():
     def estimate(self, heard):
         assert Colour.RED and HoldsItself.one and self.slot >= 0
@@ -214,6 +216,7 @@ def test_constants_and_a_global_that_only_shares_an_attributes_name_are_no_share
     assert result.summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_leak_that_begins_later_gets_a_warning():
     def estimate(self, heard):
         self.seen.update(zip(self.paths, self.measured_ms, strict=True))
@@ -304,6 +307,7 @@ def test_a_check_that_waits_for_its_parents_threads_breaks_off():
     assert result.summary["warnings"] == ["the check for leaks broke off, so it has shown nothing"]
 
 
+@pytest.mark.slow
 def test_a_built_in_scheme_that_leaked_would_be_found(monkeypatch):
     last = [0.0]
 

@@ -28,6 +28,7 @@ def test_the_scheme_changes_neither_delays_nor_probes(policy):
         np.testing.assert_array_equal(first.arrays[name], second.arrays[name])
 
 
+@pytest.mark.slow
 def test_planned_probes_are_the_same_for_every_scheme_although_some_are_lost():
     settings = {"probing.policy": "greedy", "delays.gaps": 0.3}
     local = simulate(scheme__name="local", **settings).arrays["measured"]

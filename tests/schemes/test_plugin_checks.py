@@ -63,6 +63,7 @@ def test_a_nodes_attributes_are_its_own(liberty):
     np.testing.assert_equal(without_times(taken)[1:], without_times(plain)[1:])
 
 
+@pytest.mark.slow
 def test_a_node_cannot_swap_the_references_routes_or_what_it_is_said_to_have_probed():
     def estimate(self, heard):
         self.model.basis.data = 2 * np.ones_like(self.model.basis.data)
@@ -140,6 +141,7 @@ def test_what_a_node_is_given_behaves_as_plain_attributes_would():
     assert result.slots["measured"].tolist() == [3] * 5
 
 
+@pytest.mark.slow
 def test_a_node_holds_only_its_authors_state():
     names = set()
 
@@ -275,6 +277,7 @@ def test_each_agent_has_a_generator_that_follows_from_the_seed():
     assert len(np.unique([draws(1), draws(2)])) == 2 * draws(1).size
 
 
+@pytest.mark.slow
 def test_a_scheme_can_show_its_convergence_by_round():
     def talk(self, mailbox):
         for off_ms in 4, 2, 1:

@@ -83,6 +83,7 @@ def scheme_of(estimate, **declared):
     return {"scheme.name": "mine"}
 
 
+@pytest.mark.slow
 def test_an_exact_scheme_is_judged_and_every_byte_of_it_counted():
     result = simulate(**SCHEME)
     assert result.summary["within_tolerance"] is True
@@ -114,6 +115,7 @@ def test_a_protocol_with_no_promise_is_told_so_and_a_near_one_is_not_judged(plug
 
 
 @pytest.mark.parametrize(("wrong_slot", "ok"), [(3, True), (4, False)])
+@pytest.mark.slow
 def test_an_eventual_scheme_is_judged_by_its_last_slot(wrong_slot, ok):
     def estimate(self, heard):
         self.state = self.filter.update(
@@ -126,6 +128,7 @@ def test_an_eventual_scheme_is_judged_by_its_last_slot(wrong_slot, ok):
     assert (summary["within_tolerance"], summary["max_deviation_ms"]) == (ok, 1)
 
 
+@pytest.mark.slow
 def test_a_scheme_may_predict_delays_with_no_filter():
     result = simulate(**scheme_of(lambda self, _: np.full(self.model.paths, self.me)))
     truth = np.where(result.arrays["measured"], np.nan, result.arrays["truth"])
@@ -171,6 +174,7 @@ def test_a_wrong_name_or_option_is_bad_input(settings, cause):
         simulate(**settings)
 
 
+@pytest.mark.slow
 def test_a_module_can_be_named(monkeypatch, plugin):
     Path("package_of_mine").mkdir()
     plugin.rename("package_of_mine/filters.py")

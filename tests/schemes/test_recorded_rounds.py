@@ -37,6 +37,7 @@ distkkf.register_protocol("wrong-shape", WrongShape)
 
 
 @pytest.mark.parametrize("payload", ["d", "measurements", "innovations"])
+@pytest.mark.slow
 def test_a_protocol_records_rounds_and_measures_on_every_payload(payload):
     result = simulate(
         line(1, 2, 3),

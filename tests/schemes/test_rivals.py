@@ -183,6 +183,7 @@ def test_all_neighbours_of_an_agent_decode_its_covariance_once(monkeypatch):
     assert len(bodies) == len(set(bodies)) == 4 * 2
 
 
+@pytest.mark.slow
 def test_deriving_costs_a_trend_a_neighbour_and_a_lost_probe_is_told_once_on_each_tree_link():
     def payloads(name, gaps):
         result = simulate(scheme__name=name, delays__gaps=gaps, probing__policy="all", slots=2)
@@ -204,6 +205,7 @@ def test_a_change_of_members_costs_one_state_on_each_tree_link_and_no_accuracy(s
     assert distances_ms(crashed)[4:].max() < 1.5 * distances_ms(sound)[2:].max()
 
 
+@pytest.mark.slow
 def test_all_go_on_from_the_state_that_most_agents_took_part_in():
     """With hops to spare the others hold the centralized state, so the restarted agent gets it."""
     result = simulate(
@@ -390,6 +392,7 @@ def test_open_options_are_chosen_on_the_training_slots_and_given_ones_are_kept()
     assert chosen(**{"model.fit": "none"}) == 0
 
 
+@pytest.mark.slow
 def test_candidates_are_scored_on_what_they_did_not_probe_and_with_no_faults():
     class Echo(distkkf.Scheme):
         """Either repeats its own probes, or is right on all the other paths."""

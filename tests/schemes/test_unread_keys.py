@@ -73,6 +73,7 @@ def test_keys_that_are_read_through_a_base_class_count():
     assert (summary["scheme"], summary["promise"]) == ("mine on d in delta8", "near")
 
 
+@pytest.mark.slow
 def test_a_protocol_that_never_gets_to_its_end_is_not_said_to_ignore_keys():
     distkkf.register_protocol("mine", Weights)
     settings = {"consensus.protocol": "mine", "consensus.rounds": 50, "scheme.deadline_ms": 20}
@@ -89,6 +90,7 @@ def test_settings_and_tasks_can_be_copied_and_then_count_as_read():
     assert summary_of(Copies, rho=2.0, warm_start=True)["warnings"] == []
 
 
+@pytest.mark.slow
 def test_packing_in_a_lossy_encoding_is_not_labelled_as_the_built_ins_lossy_messages():
     summary = simulate(consensus__protocol=EXTRA, consensus__encoding="delta8", slots=1).summary
     assert summary["scheme"] == "Extra on d in layers of delta8"

@@ -120,6 +120,7 @@ def test_released_entries_keep_their_names_and_settings(plan):
         assert now[name].scheme.options == defaults | then.scheme.options
 
 
+@pytest.mark.slow
 def test_comparing_again_keeps_earlier_entries_or_names_them(plan, tmp_path):
     def again(*texts, **how):
         shared, grid, notes = plan(*texts, resumed=tmp_path / "out", **how)

@@ -16,6 +16,7 @@ def test_thirty_values_take(name, size):
 
 @settings(derandomize=True, deadline=None)
 @given(arrays(float, st.integers(1, 40), elements=finite))
+@pytest.mark.slow
 def test_delta8_is_within_half_a_step(values):
     delta8 = ENCODINGS["delta8"]
     error = np.abs(delta8.decode([delta8.encode(values)])[0] - values).max()
@@ -28,6 +29,7 @@ def test_delta8_is_within_half_a_step(values):
     values=arrays(float, st.integers(0, 40), elements=finite | st.just(np.nan)),
     precision=st.sampled_from([1.0, 1e-3, 1e-6]),
 )
+@pytest.mark.slow
 def test_packing_keeps_gaps_and_the_precision(name, values, precision):
     encoding = ENCODINGS[name]
     back = encoding.unpack(encoding.pack(values, precision), len(values))

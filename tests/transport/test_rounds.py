@@ -80,6 +80,7 @@ def test_each_round_gives_what_was_sent_in_it(kind, links, plugin):
     assert (summary["metrics"], summary["warnings"]) == ({"wrong": 0}, [])
 
 
+@pytest.mark.slow
 def test_silence_costs_time_and_no_message_unless_messages_are_acknowledged(plugin):
     settings = {"scheme.name": f"{plugin}:Whispers", "slots": 1}
     spoken = 4 + messages_said([(0, 1), (1, 2)], 0)
@@ -109,6 +110,7 @@ def run_talk(talk, delivery="reliable", **settings):
     return simulate(line(1, 2), scheme__name="mine", scheme__check_leaks=False, **settings)
 
 
+@pytest.mark.slow
 def test_on_datagrams_a_lost_or_late_message_is_silence():
     def talk(self, mailbox):
         for number in range(20):
