@@ -158,6 +158,7 @@ class IntersectionScheme(ExchangeScheme):
         if self.consensus.share_steps:
             derivations = min(sizes.processes, sizes.agents)
         matrices = derivations * sizes.agents * (self.options.rounds + 5)
+        matrices += 2 * sizes.agents  # the working copies of the derivation that is under way
         return super().memory_bytes(sizes) + 8.0 * matrices * sizes.coordinates**2
 
 
