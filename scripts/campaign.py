@@ -18,6 +18,7 @@ from random import Random
 
 import networkx as nx
 import numpy as np
+from campaign_frames import frames_tapped
 from campaign_oracle import distances_ms, tapped
 
 import distkkf
@@ -247,12 +248,13 @@ def draw_all(seed):
     return *draw_links(seed, graph, settings), delays_ms
 
 
-def talks_on(result):
+def talks_on(result, ledger):
     """Whether agents that are done go on to exchange messages until near the slot's end.
 
     They may still repeat what is not acknowledged, and call on an absent agent until its timeout.
     So only slots count that leave much more time than that takes. Over many lossy hops a repeat or
-    a ping can go unanswered for longer still, so its time runs from the first answer that arrives.
+    a ping can go unanswered for longer still. So its time runs from when an answer has arrived,
+    and every frame to that peer is acknowledged.
     """
     messages, deadline_ms = result.arrays["messages"], result.scenario.deadline_ms
     arrived = messages[~np.isnan(messages["arrived_ms"])]
@@ -266,7 +268,8 @@ def talks_on(result):
                 waiting = message["target" if is_answer else "source"]
                 answering = message["source" if is_answer else "target"]
                 theirs = (answers["source"] == answering) & (answers["target"] == waiting)
-                since_ms = answers["arrived_ms"][theirs].min(initial=np.inf)
+                answered_ms = answers["arrived_ms"][theirs].min(initial=np.inf)
+                since_ms = max(answered_ms, ledger.settled_ms(slot, waiting, answering))
             if since_ms + QUIET_AFTER_MS < min(message["sent_ms"], deadline_ms):
                 return True
     return False
@@ -313,7 +316,7 @@ def invariants_of(graph, settings, delays_ms):
     """Run, and yield each invariant that the run's scheme must keep, and whether it did."""
     logged = {"output.message_slots": list(range(settings["slots"]))[-SLOTS:]}
     job = Run(distkkf.load_scenario(None, settings | logged), own=OwnData(graph, delays_ms))
-    with tapped() as (probed, ended, returned_ms):
+    with tapped() as (probed, ended, returned_ms), frames_tapped() as ledger:
         result = job.execute()
     scenario, summary, experiment = result.scenario, result.summary, job.experiment
     links, consensus, name = scenario.links, scenario.consensus, scenario.scheme.name
@@ -360,7 +363,8 @@ def invariants_of(graph, settings, delays_ms):
     by_lane = np.bincount(logged["drop_lane"] + 1, minlength=len(lanes) + 1)[1:]
     counted = result.arrays["direction_drops_total"].ravel()
     yield "each direction's drops are those of the log", (counted == by_lane).all()
-    yield "traffic stops once the agents are done", not talks_on(result)
+    yield "traffic stops once the agents are done", not talks_on(result, ledger)
+    yield "an acknowledged frame is not sent again", not ledger.has_needless_repeats
     if result.summary["has_faults"] or scenario.consensus.acknowledge or on_datagrams:
         latest_ms = scenario.deadline_ms + links.clock_skew_ms
         yield "no answer is later than the deadline", not any(slots["agree_ms"] > latest_ms)

@@ -6,11 +6,13 @@ import campaign
 import networkx as nx
 import numpy as np
 import pytest
+from campaign_frames import Ledger, frames_tapped
 from oracles import filterpy_predictions
 from running import line, simulate
 
 import distkkf
 from distkkf.schemes.report import Status
+from distkkf.transport.channel import Channel
 from distkkf.transport.labels import ACKNOWLEDGEMENT, MEMBERSHIP
 
 TREE = {"consensus.protocol": "tree", "consensus.payload": "measurements"}
@@ -30,8 +32,9 @@ def test_only_the_first_slot_of_an_outage_costs_a_timeout(fault):
 def test_traffic_stops_once_a_partition_has_healed(side):
     partition = {"kind": "partition", "nodes": side, "from_slot": 1, "until_slot": 3}
     settings = TREE | {"faults": [partition], "output.message_slots": [3]}
-    result = simulate(**settings)
-    assert not campaign.talks_on(result)
+    with frames_tapped() as ledger:
+        result = simulate(**settings)
+    assert not campaign.talks_on(result, ledger)
     longer = simulate(links__slot_ms=600_000, **settings)
     assert longer.slots["messages"][3] == result.slots["messages"][3] < 300
 
@@ -48,7 +51,25 @@ def test_the_campaign_notices_pings_that_go_on_although_they_are_answered(is_ans
     if not is_answered:
         answers["arrived_ms"][:-1] = np.nan
     logged = SimpleNamespace(arrays={"messages": log}, slots=result.slots, scenario=result.scenario)
-    assert campaign.talks_on(logged) == talks_on
+    assert campaign.talks_on(logged, Ledger()) == talks_on
+
+
+def test_the_campaign_notices_peers_that_are_watched_for_ever(monkeypatch):
+    watch = Channel.watch
+    monkeypatch.setattr(Channel, "watch", lambda channel, _, now_ms: watch(channel, True, now_ms))
+    with frames_tapped() as ledger:
+        result = simulate(line(200), slots=1, links__loss=0.3, output__message_slots=[0], **TREE)
+    assert campaign.talks_on(result, ledger)
+
+
+@pytest.mark.parametrize("is_deaf", [False, True])
+def test_the_campaign_notices_repeats_of_acknowledged_frames(monkeypatch, is_deaf):
+    if is_deaf:
+        monkeypatch.setattr(Channel, "_confirm", lambda *_: None)
+    with frames_tapped() as ledger:
+        result = simulate(line(200), slots=1, links__loss=0.3, output__message_slots=[0], **TREE)
+    assert ledger.has_needless_repeats == is_deaf
+    assert campaign.talks_on(result, ledger) == is_deaf
 
 
 def test_agents_with_one_history_send_only_values_and_acknowledgements():
