@@ -2,7 +2,7 @@
 
 No run may deadlock, every byte must be delivered or dropped, and traffic must stop once the agents
 are done. Except after refits, predictions must match those of campaign_oracle.py's independent
-filter. 3,000 seeds take 25 minutes of a core.
+filter. 1,000 seeds take about 11 minutes of a core.
 
 python scripts/campaign.py --seeds 500       seeds 0 to 499
 python scripts/campaign.py --replay 417      one seed, with its settings
