@@ -5,7 +5,7 @@ from studies.lab import QUICK_TRAINING_SLOTS
 from studies.pages import Picture, png, significant, table
 from studies.picking import picks
 
-CORE_MINUTES = 45
+CORE_MINUTES = 60
 TRAINING_SLOTS = 300
 PICKING_SLOTS = 200
 LOSSY_SLOTS = 100
