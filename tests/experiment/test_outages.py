@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import campaign
+import campaign_draws
 import networkx as nx
 import numpy as np
 import pytest
@@ -141,7 +142,7 @@ def test_a_flood_is_not_vouched_for_by_an_agent_that_has_not_heard_from_all():
 
 @pytest.mark.parametrize(("seed", "slot"), [(2054, 1), (4773, 0)], ids=["jitter", "rerouted"])
 def test_an_agent_that_is_given_up_for_a_late_message_is_excused(seed, slot):
-    graph, settings = campaign.draw(seed)
+    graph, settings = campaign_draws.draw(seed)
     result = distkkf.run(distkkf.load_scenario(None, settings), graph=graph)
     assert (result.slots["dropped"][slot], result.slots["agents_degraded"][slot]) == (0, 1)
     assert result.ok
@@ -190,6 +191,6 @@ def test_an_agent_that_was_slow_is_given_up_soon_after_it_crashes():
 @pytest.mark.slow
 def test_a_far_neighbour_of_an_earlier_view_is_not_given_up_for_loss():
     """After a partition, n9 first talks to n2 over seven links that each lose 30 %."""
-    graph, settings = campaign.draw(8778)
+    graph, settings = campaign_draws.draw(8778)
     result = distkkf.run(distkkf.load_scenario(None, settings | {"slots": 6}), graph=graph)
     assert (result.arrays["status"][5] == Status.AGREED).all()
